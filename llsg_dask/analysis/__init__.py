@@ -1,0 +1,1 @@
+"""Private: S/N, candidates, false alarms, fake companions and ROC statistics."""

@@ -1,0 +1,1 @@
+"""Private: what each command does, on one resumable fan-out."""

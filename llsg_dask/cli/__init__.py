@@ -1,0 +1,1 @@
+"""Private: the thin commands of ``llsg``."""

@@ -1,0 +1,1 @@
+"""Private: local, existing and queued Dask clusters, and the dashboard page."""

@@ -1,0 +1,1 @@
+"""Private: users' files in, target stores and result folders out."""

@@ -1,0 +1,1 @@
+"""Private: numerical building blocks, arrays in and arrays out."""

@@ -1,0 +1,1 @@
+"""Private: the ways to remove starlight, one file each."""

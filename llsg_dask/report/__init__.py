@@ -1,0 +1,1 @@
+"""Private: figures and HTML pages."""
