@@ -1,0 +1,91 @@
+"""The scheduler that we start in the client's process, for local and queued workers alike."""
+
+import getpass
+import logging
+import socket
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+from llsg_dask._errors import ClusterError, InputError
+from llsg_dask.cluster._dashboard import prepare_dashboard
+
+log = logging.getLogger(__name__)
+
+# Dask's periodic self-inspection competes with the workers for their cores.
+TUNING: dict[str, Any] = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "250ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.nanny.pre-spawn-environ": {
+        "OMP_NUM_THREADS": 1,
+        "MKL_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+        "VECLIB_MAXIMUM_THREADS": 1,
+        # With Dask's 64 kB, glibc maps and unmaps every temporary array afresh.
+        "MALLOC_TRIM_THRESHOLD_": 2**26,
+        "MALLOC_MMAP_THRESHOLD_": 2**25,
+    },
+}
+
+
+@contextmanager
+def start_scheduler(*, dashboard: str | None, **options: Any) -> Iterator[Client]:
+    """Yield the default client of a `LocalCluster` that has no workers yet."""
+    # Faults reach the user as exceptions, so Dask's own account is for debugging only.
+    level = logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
+    dashboard = dashboard or "127.0.0.1:8787"
+    _check_host(dashboard)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(TUNING))
+        for name in ("distributed", "distributed.client", "bokeh", "tornado"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
+        cluster = _start(dashboard_address=dashboard, silence_logs=level, **options)
+        stack.enter_context(cluster)
+        scheduler: Any = cluster.scheduler
+        prepare_dashboard(scheduler)
+        client = Client(cluster)
+        stack.callback(client.close)
+        _announce(scheduler.http_server.address, scheduler.http_server.port)
+        yield client
+
+
+def _check_host(dashboard: str) -> None:
+    host = dashboard.rpartition(":")[0]
+    try:
+        socket.create_server((host, 0)).close()
+    except OSError as error:
+        raise InputError(f"dashboard: cannot listen on {host}: {error.strerror}") from None
+
+
+def _start(**options: Any) -> LocalCluster:
+    options["scheduler_kwargs"] = {**options.get("scheduler_kwargs", {}), "dashboard": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+        try:
+            return LocalCluster(
+                n_workers=0, threads_per_worker=1, scheduler_sync_interval=60, **options
+            )
+        except RuntimeError as error:
+            cause = error.__cause__ or error
+            raise ClusterError(f"cannot start a scheduler on {options['host']}: {cause}") from None
+
+
+def _announce(host: str, port: int) -> None:
+    machine = socket.gethostname()
+    host = machine if host == "0.0.0.0" else host
+    try:
+        login = f"{getpass.getuser()}@{machine}"
+    except (KeyError, OSError):  # containers run under user ids that have no name
+        login = machine
+    log.info("Dashboard: http://%s:%d/llsg", host, port)
+    log.info("From another machine: ssh -N -L %d:%s:%d %s", port, host, port, login)
