@@ -1,0 +1,66 @@
+"""What a file holds, told from its first bytes and not from its name."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from llsg_dask._errors import InputError
+from llsg_dask.io.readers._files import reading
+from llsg_dask.io.readers._fits import list_fits
+from llsg_dask.io.readers._numpy import list_npy, list_npz
+from llsg_dask.io.readers._stored import Stored
+
+_PACKERS = {b"\x1f\x9d": "compress (.Z)", b"BZh": "bzip2", b"\xfd7zXZ": "xz"}
+
+
+def list_parts(path: Path) -> list[Stored]:
+    """Return the arrays and tables in a FITS or NumPy file, and nothing for any other file."""
+    with reading(path), path.open("rb") as stream:
+        start = stream.read(8)
+    if not start:
+        raise InputError(f"{path}: is empty")
+    if start.startswith((b"SIMPLE ", b"SIMPLE=", b"\x1f\x8b")):
+        return list_fits(path, gzipped=start.startswith(b"\x1f\x8b"))
+    if start.startswith(b"\x93NUMPY"):
+        return list_npy(path)
+    if start.startswith(b"PK\x03\x04"):
+        return list_npz(path)
+    for mark, packer in _PACKERS.items():
+        if start.startswith(mark):
+            raise InputError(f"{path}: is packed with {packer}; unpack it first")
+    return []
+
+
+def list_images(path: Path) -> list[Stored]:
+    """Return the parts of a file that must be FITS or NumPy."""
+    if parts := list_parts(path):
+        return parts
+    raise InputError(f"{path}: is not a FITS, .npy or .npz file")
+
+
+def named(parts: Sequence[Stored], *names: str) -> list[Stored]:
+    """Return the parts with the first of ``names`` that any has, in any letter case."""
+    for name in names:
+        if found := [part for part in parts if part.name.casefold() == name.casefold()]:
+            return found
+    return []
+
+
+def chosen(parts: Sequence[Stored], choice: str, option: str) -> list[Stored]:
+    """Return the parts that have the name or number given to ``option``."""
+    number = "0" if choice.casefold() == "primary" else choice
+    found = named(parts, choice) or [part for part in parts if str(part.number) == number]
+    if not found:
+        raise InputError(
+            f"{parts[0].path}: {option} {choice} names no numeric data; there is {listing(parts)}"
+        )
+    return found
+
+
+def listing(parts: Sequence[Stored]) -> str:
+    """Return the names and shapes of the first few parts, for a message."""
+    shown = [
+        f"{part.name or part.number} "
+        f"({'table' if part.is_table else ' x '.join(map(str, part.shape)) or 'a number'})"
+        for part in parts[:6]
+    ]
+    return ", ".join(shown + ["..."] * (len(parts) > 6))
