@@ -7,7 +7,8 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import dask
 
@@ -72,13 +73,39 @@ def connect(
     >>> with llsg.connect("deploy/slurm.yaml", workers=64):  # doctest: +SKIP
     ...     result = llsg.reduce(target, llsg.LLSG(rank=5))
     """
-    options = Options(**{"workers": workers, "memory": memory, "dashboard": dashboard})
+    options = _options(workers=workers, memory=memory, dashboard=dashboard)
     if cluster == "none":
         with dask.config.set({"num_workers": options.workers} if options.workers else {}):
             yield None
         return
     with _unwind_on_termination(), _choose(os.fspath(cluster), options, directory) as client:
         yield client
+
+
+def job_script(
+    cluster_file: str | os.PathLike[str], *, workers: int | None = None, memory: str | None = None
+) -> str:
+    """Return the script of a worker job, without submitting or writing anything.
+
+    Parameters
+    ----------
+    cluster_file : str or path
+        The YAML file that describes the jobs.
+    workers, memory : optional
+        As for `connect`.
+
+    Returns
+    -------
+    str
+        The script. ``SCHEDULER:PORT`` and ``RUN`` stand for what a run fills in.
+    """
+    from llsg_dask.cluster._queue import sample_script
+
+    return sample_script(Path(cluster_file), _options(workers=workers, memory=memory))
+
+
+def _options(**values: Any) -> Options:
+    return Options(**values)
 
 
 def _choose(
@@ -91,6 +118,10 @@ def _choose(
         return local_cluster(options)
     if re.fullmatch(r"\w+://.+|[\w.-]+:\d+", cluster):
         return _join(cluster, options)
+    if cluster.lower().endswith((".yaml", ".yml")) or Path(cluster).is_file():
+        from llsg_dask.cluster._queue import queue_cluster
+
+        return queue_cluster(Path(cluster), options, directory)
     raise InputError(
         f"cluster: expected local, none, an address such as tcp://node1:8786, or a YAML file, "
         f"not {cluster!r}"

@@ -1,0 +1,96 @@
+"""What dask-jobqueue does not know of each batch system: its job list and its time format."""
+
+import getpass
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+State = Literal["waiting", "running", "stuck", "ended"]
+
+
+@dataclass(frozen=True)
+class System:
+    """A batch system.
+
+    ``listing`` prints a line for each job, with its number first and its state in ``column``.
+    ``states`` has patterns for that column; a listed job that matches none counts as running.
+    ``output`` holds the directives that send the system's own messages to the file ``{}``.
+    ``clock`` gives the seconds per field of a walltime of one, two and three fields.
+    """
+
+    job_class: str
+    listing: Callable[[], list[str]]
+    column: int
+    states: dict[State, str]
+    output: tuple[str, ...] = ("-o {}",)
+    clock: tuple[tuple[int, ...], ...] = ((1,), (60, 1), (3600, 60, 1))
+
+    def read_listing(self, text: str) -> dict[str, State]:
+        """Return the state of each job in the output of ``listing``, by `job_number`."""
+        rows = [line.split() for line in text.splitlines()]
+        return {
+            job_number(row[0]): self._state(row[self.column])
+            for row in rows
+            if len(row) > self.column and row[0][0].isdigit()
+        }
+
+    def _state(self, code: str) -> State:
+        matches = (state for state, pattern in self.states.items() if re.fullmatch(pattern, code))
+        return next(matches, "running")
+
+    def seconds(self, walltime: str) -> float | None:
+        """Return the length of ``walltime``, or None if it is unlimited."""
+        if walltime.lower() in ("unlimited", "infinite", "infinity"):
+            return None
+        if match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", walltime):
+            fields = [int(field) for field in match[2].split(":")]
+            if match[1] or len(fields) <= len(self.clock):
+                units = (3600, 60, 1) if match[1] else self.clock[len(fields) - 1]
+                rest = sum(field * unit for field, unit in zip(fields, units, strict=False))
+                return 86400 * int(match[1] or 0) + rest or None
+        example = "01:30:00" if len(self.clock) == 3 else "01:30"
+        raise ValueError(f"walltime: expected a time such as {example}, not {walltime!r}")
+
+
+def job_number(job_id: str) -> str:
+    """Return ``job_id`` without the server or process that some systems append."""
+    return job_id.partition(".")[0]
+
+
+SYSTEMS = {
+    "slurm": System(
+        "slurm.SLURMJob",
+        lambda: ["squeue", "--all", "--noheader", "--user", getpass.getuser(), "--format=%i %t"],
+        column=1,
+        states={"waiting": "PD|CF|RQ|RF", "stuck": "RH|SE"},
+        clock=((60,), (60, 1), (3600, 60, 1)),
+    ),
+    "pbs": System(
+        "pbs.PBSJob",
+        lambda: ["qstat", "-u", getpass.getuser()],
+        column=9,
+        states={"waiting": "[QHWTM]", "ended": "[CFX]"},
+        output=("-j oe", "-o {}"),
+    ),
+    "sge": System(
+        "sge.SGEJob",
+        lambda: ["qstat", "-u", getpass.getuser()],
+        column=4,
+        states={"stuck": "E.*", "waiting": ".*q.*"},
+    ),
+    "lsf": System(
+        "lsf.LSFJob",
+        lambda: ["bjobs", "-a", "-w"],
+        column=2,
+        states={"waiting": "PEND|PSUSP|WAIT|PROV", "ended": "DONE|EXIT|ZOMBI"},
+        clock=((60,), (3600, 60)),
+    ),
+    "htcondor": System(
+        "htcondor.HTCondorJob",
+        lambda: ["condor_q", "-af:j", "JobStatus"],
+        column=1,
+        states={"waiting": "1", "ended": "[34]", "stuck": "5"},
+        output=(),
+    ),
+}
