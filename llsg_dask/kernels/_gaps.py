@@ -1,0 +1,25 @@
+"""Stand-ins for missing values, so that a decomposition sees a complete matrix."""
+
+import numpy as np
+
+from llsg_dask._types import Float32, Mask
+from llsg_dask.kernels._low_rank import dominant_frames, subspace_solver
+
+_RANKS = (1, 1, 2, 3, 5, 5, 5)
+
+
+def fill_gaps(matrix: Float32, missing: Mask, rng: np.random.Generator) -> None:
+    """Replace the ``missing`` entries of a (frames, pixels) matrix by a low-rank prediction.
+
+    A pixel's mean alone would be an outlier wherever the starlight varies, and a method would
+    spend a component on it. Every column needs at least one value.
+    """
+    matrix[missing] = 0
+    mean = (matrix.sum(axis=0, dtype=np.float64) / (~missing).sum(axis=0)).astype(np.float32)
+    centred = matrix - mean
+    centred[missing] = 0
+    start = dominant_frames(centred, max(_RANKS), rng)
+    for rank in _RANKS:
+        left, right = subspace_solver(min(rank, max(min(matrix.shape) // 4, 1)), start)(centred)
+        np.copyto(centred, left @ right, where=missing)
+    np.add(centred, mean, out=matrix, where=missing)

@@ -1,0 +1,153 @@
+"""Lanczos-4 resampling: derotation of patches, and a PSF moved along a track."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from numba import float32, float64, int64
+
+from llsg_dask._types import Float32, Float64, Index
+from llsg_dask.kernels._gather import copy_columns
+from llsg_dask.kernels._geometry import Field, Pixels, sky_to_frame
+from llsg_dask.kernels._jit import kernel, reads, writes
+from llsg_dask.kernels._simd import TAPS, window_sum, window_sum_valid
+
+MARGIN = 4 * math.sqrt(2) + 0.01
+"""How far, in pixels, a corner of the 8 x 8 window can be from the point that it samples."""
+
+_BITS = 9  # Positions are rounded to 1/512 px, which keeps the taps in the first-level cache.
+_PHASES = 1 << _BITS
+_CANVAS_PIXELS = 1 << 18
+_CHUNK = 512
+
+
+def _lanczos_taps() -> Float32:
+    distance = np.arange(-3, 5) - np.arange(_PHASES)[:, None] / _PHASES
+    taps = np.sinc(distance) * np.sinc(distance / 4)
+    taps[0] = distance[0] == 0
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32).reshape(-1)
+
+
+_TAPS = _lanczos_taps()
+
+
+class Frames(Protocol):
+    """A (frames, pixels) matrix, in memory or not, that gives runs of frames."""
+
+    def __getitem__(self, frames: slice, /) -> Float32: ...
+
+
+@kernel(
+    reads(float32, 2), int64, reads(float32, 3), reads(float32, 2), reads(float32),
+    reads(float32), writes(float32, 2),
+)  # fmt: skip
+def _resample(
+    canvas: Float32,
+    side: int,
+    matrices: Float32,
+    offsets: Float32,
+    shift: Float32,
+    taps: Float32,
+    samples: Float32,
+) -> None:
+    """Sample each square canvas at ``matrix @ offset + shift`` from its middle, in 1/512 px."""
+    starts = np.empty(_CHUNK, np.int32)
+    x_rows, y_rows = np.empty_like(starts), np.empty_like(starts)
+    corner = (side // 2 - 3) * (side + 1)
+    shift_x, shift_y = shift[0], shift[1]
+    for frame in range(len(samples)):
+        image = canvas[frame]
+        xx, xy = matrices[frame, 0, 0], matrices[frame, 0, 1]
+        yx, yy = matrices[frame, 1, 0], matrices[frame, 1, 1]
+        for first in range(0, offsets.shape[1], _CHUNK):
+            dx, dy, out = offsets[0, first:], offsets[1, first:], samples[frame, first:]
+            count = min(_CHUNK, len(out))
+            for i in range(count):
+                x = np.int32(np.rint(xx * dx[i] + xy * dy[i] + shift_x))
+                y = np.int32(np.rint(yx * dx[i] + yy * dy[i] + shift_y))
+                starts[i] = corner + (y >> _BITS) * side + (x >> _BITS)
+                x_rows[i] = (x & (_PHASES - 1)) * TAPS
+                y_rows[i] = (y & (_PHASES - 1)) * TAPS
+            for i in range(count):
+                start, x_row, y_row = np.int64(starts[i]), np.int64(x_rows[i]), np.int64(y_rows[i])
+                value = window_sum(image, start, side, taps, x_row, y_row)
+                if value != value:
+                    # Missing pixels give up their weight to the others, if those have most of it.
+                    total, weight = window_sum_valid(image, start, side, taps, x_row, y_row)
+                    value = total / weight if weight > 0.5 else value
+                out[i] = value
+
+
+class Derotator:
+    """Turns the frames made up of the ``sources`` to north, at the output ``pixels`` alone."""
+
+    def __init__(self, field: Field, pixels: Pixels, sources: Sequence[Pixels]) -> None:
+        separations = field.separations(pixels)
+        inner, outer = separations.min() - MARGIN, separations.max() + MARGIN
+        half = math.ceil(outer) + 1
+        self._side = 2 * half + 1
+        x0, y0 = (round(value) for value in field.center)
+        self._offsets = np.array([pixels.x - field.center[0], pixels.y - field.center[1]], "f4")
+        self._shift = np.array([field.center[0] - x0, field.center[1] - y0], "f4") * _PHASES
+        self._routes = []
+        for source in sources:
+            radii = field.separations(source)
+            columns = np.flatnonzero((radii >= inner) & (radii <= outer))
+            near = source.where(columns)
+            self._routes.append((columns, (near.y - y0 + half) * self._side + near.x - x0 + half))
+
+    def __call__(self, values: Sequence[Frames], angles: Float64) -> Float32:
+        """Return the (frames, pixels) samples, NaN where there is no data.
+
+        ``values`` has a (frames, pixels) matrix for each source. Frame ``i`` is turned
+        counter-clockwise by ``angles[i]`` degrees.
+        """
+        matrices = (sky_to_frame(angles) * _PHASES).astype(np.float32)
+        step = min(max(_CANVAS_PIXELS // self._side**2, 1), len(angles))
+        canvas = np.full((step, self._side**2), np.nan, np.float32)
+        samples = np.empty((len(angles), self._offsets.shape[1]), np.float32)
+        for start in range(0, len(angles), step):
+            frames = slice(start, start + step)
+            for matrix, (columns, places) in zip(values, self._routes, strict=True):
+                copy_columns(matrix[frames], columns, canvas, places)
+            _resample(
+                canvas, self._side, matrices[frames], self._offsets, self._shift, _TAPS,
+                samples[frames],
+            )  # fmt: skip
+        return samples
+
+
+@kernel(
+    writes(float32, 2), reads(int64), reads(int64), reads(float32, 2), reads(float64, 2), float32,
+    reads(float32),
+)  # fmt: skip
+def _stamp(
+    matrix: Float32, y: Index, x: Index, image: Float32, track: Float64, flux: float, taps: Float32
+) -> bool:
+    side, touched = len(image), False
+    for frame in range(len(matrix)):
+        left = int(np.rint((side // 2 - 3 - track[frame, 0]) * _PHASES))
+        bottom = int(np.rint((side // 2 - 3 - track[frame, 1]) * _PHASES))
+        x_row, y_row = (left & (_PHASES - 1)) * TAPS, (bottom & (_PHASES - 1)) * TAPS
+        for i in range(len(x)):
+            column, row = x[i] + (left >> _BITS), y[i] + (bottom >> _BITS)
+            if 0 <= column <= side - TAPS and 0 <= row <= side - TAPS:
+                value = window_sum(image, row * side + column, side, taps, x_row, y_row)
+                if value != 0:
+                    matrix[frame, i] += flux * value
+                    touched = True
+    return touched
+
+
+def stamp_reach(psf: Float32) -> int:
+    """Return how far along either axis `add_stamps` changes pixels, from the source."""
+    return len(psf) // 2 + TAPS // 2 + 1
+
+
+def add_stamps(matrix: Float32, pixels: Pixels, psf: Float32, track: Float64, flux: float) -> bool:
+    """Add ``flux * psf``, centred on each frame's (x, y) in ``track``, to (frames, pixels).
+
+    Returns whether the PSF fell on any of the pixels.
+    """
+    return _stamp(matrix, pixels.y, pixels.x, np.pad(psf, TAPS - 1), track, flux, _TAPS)

@@ -1,0 +1,145 @@
+"""Vector operations that Numba's compiler does not find by itself.
+
+They are written in LLVM's portable vector types, so they compile for any processor. They check
+no bounds, and can be called only from kernels.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+TAPS = 8
+LANES = 32
+BLOCK = 64
+
+_FLOAT, _INT, _LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+
+
+def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Turn ``emit(builder, *arguments)`` into an intrinsic; arrays arrive as data pointers."""
+
+    def define(emit: Callable[..., Any]) -> Callable[..., Any]:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            arguments = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, types.Array)
+                else value
+                for kind, value in zip(
+                    signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True
+                )
+            ]
+            value = emit(builder, *arguments)
+            if isinstance(value, tuple):
+                return context.make_tuple(builder, result, value)
+            return context.get_dummy_value() if value is None else value
+
+        def typed(context: Any, *arguments: Any) -> Any:
+            return result(types.StarArgTuple(arguments)), generate
+
+        return cast(Callable[..., Any], intrinsic(typed))
+
+    return define
+
+
+def _address(builder: Any, pointer: Any, offset: Any, element: Any, width: int) -> Any:
+    vector = ir.VectorType(element, width)
+    return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
+
+
+def _load(builder: Any, pointer: Any, offset: Any, element: Any, width: int) -> Any:
+    return builder.load(_address(builder, pointer, offset, element, width), align=4)
+
+
+def _splat(builder: Any, value: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, width), None))
+
+
+def _window(builder: Any, arguments: Any, prepare: Callable[[Any], Any]) -> Any:
+    """Emit the sum of an 8 x 8 window, weighted by two rows of a table of taps."""
+    image, start, stride, table, x_row, y_row = arguments
+    sums: list[Any] = []
+    for row in range(TAPS):
+        offset = builder.add(start, builder.mul(stride, _LONG(row)))
+        pixels = prepare(_load(builder, image, offset, _FLOAT, TAPS))
+        weight = builder.load(builder.gep(table, [builder.add(y_row, _LONG(row))]))
+        term = builder.fmul(pixels, _splat(builder, weight, TAPS), flags=["contract"])
+        # Two running sums halve the chain of dependent additions.
+        sums.append(builder.fadd(sums.pop(0), term, flags=["contract"]) if row > 1 else term)
+    total = builder.fmul(builder.fadd(*sums), _load(builder, table, x_row, _FLOAT, TAPS))
+    for half in (4, 2, 1):
+        lanes = ir.Constant(ir.VectorType(_INT, TAPS), [i ^ half for i in range(TAPS)])
+        total = builder.fadd(total, builder.shuffle_vector(total, total, lanes))
+    return builder.extract_element(total, _INT(0))
+
+
+@_operation(types.float32)
+def window_sum(builder: Any, *arguments: Any) -> Any:
+    """(image, start, stride, table, x_row, y_row): the weighted sum of an 8 x 8 window."""
+    return _window(builder, arguments, lambda pixels: pixels)
+
+
+@_operation(types.UniTuple(types.float32, 2))
+def window_sum_valid(builder: Any, *arguments: Any) -> Any:
+    """Like `window_sum` over the pixels that are not NaN, with the sum of their weights."""
+    zero, one = _splat(builder, _FLOAT(0), TAPS), _splat(builder, _FLOAT(1), TAPS)
+
+    def where_valid(pixels: Any, value: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("ord", pixels, pixels), value, zero)
+
+    return (
+        _window(builder, arguments, lambda pixels: where_valid(pixels, pixels)),
+        _window(builder, arguments, lambda pixels: where_valid(pixels, one)),
+    )
+
+
+@_operation(types.void)
+def count_below(builder: Any, keys: Any, rows: Any, limits: Any, counts: Any) -> None:
+    """Count, in each of 32 int32 lanes, the keys that are below that lane's limit."""
+    vector = ir.VectorType(_INT, LANES)
+    limit = _load(builder, limits, _LONG(0), _INT, LANES)
+    total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+    with cgutils.for_range(builder, rows) as loop:
+        row = _load(builder, keys, builder.mul(loop.index, _LONG(LANES)), _INT, LANES)
+        below = builder.zext(builder.icmp_signed("<", row, limit), vector)
+        builder.store(builder.add(builder.load(total), below), total)
+    builder.store(builder.load(total), _address(builder, counts, _LONG(0), _INT, LANES), align=4)
+
+
+@_operation(types.UniTuple(types.int64, 2))
+def bracket(builder: Any, values: Any, start: Any, *limits: Any) -> Any:
+    """(values, start, centre, bits, low, high): compare 64 values with an interval.
+
+    Each value has ``centre`` subtracted and is masked with ``bits``, which can clear its sign.
+    Returns how many are below ``low``, and a bit for each that is from ``low`` to ``high``.
+    """
+    centre, bits, low, high = (_splat(builder, limit, BLOCK) for limit in limits)
+    block = builder.fsub(_load(builder, values, start, _FLOAT, BLOCK), centre)
+    block = builder.bitcast(builder.and_(builder.bitcast(block, bits.type), bits), centre.type)
+    below = builder.bitcast(builder.fcmp_ordered("<", block, low), _LONG)
+    within = builder.bitcast(builder.fcmp_ordered("<=", block, high), _LONG)
+    return builder.ctpop(below), builder.and_(within, builder.not_(below))
+
+
+@_operation(types.int64)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    """The position of the lowest set bit of a non-zero int64."""
+    return builder.cttz(bits, ir.IntType(1)(1))
+
+
+@_operation(types.void)
+def eliminate(builder: Any, target: Any, left: Any, right: Any, rows: Any, pivot: Any) -> None:
+    """In each of 32 float32 lanes: target = (target - sum of left * right over rows) * pivot."""
+    total = cgutils.alloca_once_value(builder, _load(builder, target, _LONG(0), _FLOAT, LANES))
+    with cgutils.for_range(builder, rows) as loop:
+        offset = builder.mul(loop.index, _LONG(LANES))
+        factors = (_load(builder, side, offset, _FLOAT, LANES) for side in (left, right))
+        term = builder.fmul(*factors, flags=["contract"])
+        builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
+    scaled = builder.fmul(builder.load(total), _load(builder, pivot, _LONG(0), _FLOAT, LANES))
+    builder.store(scaled, _address(builder, target, _LONG(0), _FLOAT, LANES), align=4)

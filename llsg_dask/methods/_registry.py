@@ -1,0 +1,62 @@
+"""Methods by name: every file in this folder that defines one is found."""
+
+import functools
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from typing import Any
+
+from llsg_dask import methods
+from llsg_dask._errors import InputError
+from llsg_dask._settings import unknown
+from llsg_dask.methods._base import Method
+
+
+@functools.cache
+def known_methods() -> dict[str, type[Method]]:
+    """Return, from each file ``_name.py``, the method that is called ``name``."""
+    return {
+        member._name: member
+        for module in pkgutil.iter_modules(methods.__path__)
+        for member in vars(importlib.import_module(f"{methods.__name__}.{module.name}")).values()
+        if isinstance(member, type) and vars(member).get("_name") == module.name[1:]
+    }
+
+
+def _split(text: str) -> tuple[type[Method], dict[str, str]]:
+    name, _, rest = (part.strip() for part in text.partition(":"))
+    kind = known_methods().get(name.lower().replace("-", "_"))
+    if kind is None:
+        raise InputError(unknown("method", name, known_methods()))
+    values: dict[str, str] = {}
+    for item in filter(str.strip, rest.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or key in values:
+            fault = "is given twice" if equals else "needs the form name=value"
+            raise InputError(f"method {text!r}: {key!r} {fault}")
+        values[key] = value
+    return kind, values
+
+
+def as_method(method: Method | str) -> Method:
+    """Return the method that text such as ``llsg:rank=5,threshold=paper`` describes."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise InputError(f"method: needs text or a method such as LLSG(), not {method!r}")
+    kind, values = _split(method)
+    return kind._parse(values, f"method {method!r}")
+
+
+def with_shorthands(texts: list[str], shorthands: Mapping[str, Any]) -> list[str]:
+    """Set ``rank`` and the like in each method that has them; some method must have each."""
+    parts = [_split(text) for text in texts]
+    for key in shorthands:
+        if not any(key in kind.model_fields for kind, _ in parts):
+            raise InputError(f"method {texts[0]!r} has no setting {key!r}")
+    merged = []
+    for text, (kind, values) in zip(texts, parts, strict=True):
+        own = {key: value for key, value in shorthands.items() if key in kind.model_fields}
+        items = ",".join(f"{key}={value}" for key, value in (values | own).items())
+        merged.append(f"{kind._name}:{items}" if own else text)
+    return merged
