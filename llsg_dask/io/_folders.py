@@ -1,0 +1,138 @@
+"""Files and folders that appear whole or not at all."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import re
+import shutil
+import unicodedata
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from llsg_dask._errors import InputError
+
+PARTIAL = ".partial-"
+"""Starts the name of everything that is still being written."""
+
+
+def partial_path(folder: Path) -> Path:
+    """Return an unused name in ``folder`` that marks unfinished work."""
+    return folder / f"{PARTIAL}{uuid.uuid4().hex[:12]}"
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder of our own, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def contents(folder: Path) -> list[str]:
+    """Return the names in an output folder, without unfinished work; none if it is absent."""
+    if not folder.exists():
+        return []
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is a file, but the output must be a folder")
+    return sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith(PARTIAL))
+
+
+def occupied(folder: Path, what: str) -> InputError:
+    """Return the error for an output folder that is not ours to replace."""
+    return InputError(f"{folder}: already holds {what}; choose another output folder")
+
+
+@contextlib.contextmanager
+def workspace(parent: Path) -> Iterator[Path]:
+    """Yield a new hidden folder in ``parent``, and delete whatever is left of it."""
+    folder = partial_path(parent)
+    try:
+        folder.mkdir(parents=True)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(parent)) from None
+    try:
+        yield folder
+    finally:
+        remove(folder)
+
+
+def publish(finished: Path, folder: Path) -> None:
+    """Rename ``finished`` to ``folder``; what was there is deleted only afterwards."""
+    folder = folder.resolve()
+    old = partial_path(folder.parent)
+    with contextlib.suppress(FileNotFoundError):
+        folder.rename(old)
+    try:
+        finished.rename(folder)
+    except OSError:
+        with contextlib.suppress(OSError):
+            old.rename(folder)
+        raise
+    remove(old)
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step, so that a reader never sees a part of it."""
+    draft = partial_path(path.parent)
+    try:
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _plain(value: Any) -> Any:
+    """Return ``value`` in the types of strict JSON, which has null for NaN and infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Replace a JSON file in one step."""
+    write_whole(path, json.dumps(_plain(value), indent=1) + "\n")
+
+
+def read_stamped(path: Path, kind: str, version: int) -> dict[str, Any] | None:
+    """Return a JSON file that we wrote as format ``kind``, or None if it is no such file."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return None
+    if not isinstance(record, dict) or record.get("format") != kind:
+        return None
+    check_version(path.parent, record.get("format_version"), version)
+    return record
+
+
+def check_version(folder: Path, found: object, supported: int) -> None:
+    """Refuse what a later release wrote."""
+    if not isinstance(found, int) or not 1 <= found <= supported:
+        raise InputError(
+            f"{folder}: has format version {found}, but this release reads up to version "
+            f"{supported}; upgrade llsg-dask"
+        )
+
+
+def digest(*parts: Any) -> str:
+    """Return a key that changes with any of ``parts``."""
+    return hashlib.sha256(json.dumps(_plain(parts), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def folder_name(name: str) -> str:
+    """Return one harmless path component for a user's text, different for different texts."""
+    safe = re.sub(r"[^\w +=,.-]", "_", unicodedata.normalize("NFC", name))
+    safe = re.sub(r"^[ .=+-]+|[ .]+$", "_", safe).encode()[:100].decode(errors="ignore")
+    return safe if safe == name and safe else f"{safe}~{digest(name)[:8]}"
