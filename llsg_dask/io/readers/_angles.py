@@ -10,7 +10,7 @@ import numpy as np
 
 from llsg_dask._errors import InputError
 from llsg_dask._settings import unknown
-from llsg_dask._types import Float64
+from llsg_dask._types import Float64, Index
 from llsg_dask.io.readers._containers import chosen, list_parts, listing
 from llsg_dask.io.readers._fits import header_key, header_number
 from llsg_dask.io.readers._inputs import InputOptions
@@ -19,10 +19,12 @@ from llsg_dask.io.readers._stored import Stored
 from llsg_dask.io.readers._text import Column, stored_columns, text_columns
 
 _ANGLE_NAME = re.compile(
-    r"angle|angs|parang|parall?a|derot|posang|(?<![a-z])(pa|para|ang)s?(?![a-z])"
+    r"angle|angs|parang|parall?a(?!x)|derot|posang|(?<![a-z])(pa|para|ang)s?(?![a-z])"
 )
 _NO_NAME = re.compile(r"(arr_\d+|primary)?")
 _HOW = "give --angles FILE, --angle-key KEY or --angle-hdu HDU"
+# Beyond this, a column holds times or counts, and not angles that have wrapped a few times.
+_MAX_DEGREES = 3600
 
 
 def angles_from_file(path: Path, options: InputOptions) -> tuple[Float64, str]:
@@ -49,7 +51,8 @@ def angles_beside(
         else:
             likely = _likely(parts, options.angle_column)
         if not likely:
-            keys = [key for key in parts[0].header if _is_angle(key)][:4]
+            # A pipeline's own short keys come before the observatory's hierarchical ones.
+            keys = sorted(filter(_is_angle, parts[0].header), key=lambda key: " " in key)[:4]
             hint = f" (its header has {', '.join(keys)})" if keys else ""
             raise InputError(f"{parts[0].path}: found no angles; {_HOW}{hint}")
         found.append(_from_part(likely, options))
@@ -71,6 +74,20 @@ def angles_from_headers(layout: Layout, key: str, notes: list[str]) -> tuple[Flo
             "for an angle each, or --channel if they are wavelengths"
         )
     return np.repeat(values, counts), f"header key {key}"
+
+
+def check_angles(label: str, angles: Float64, origin: str, count: int, used: Index) -> None:
+    """Refuse anything but one angle for each of ``count`` frames; only those ``used`` count."""
+    if angles.ndim > 1:
+        raise InputError(f"{origin}: has shape {angles.shape}, and must have one value per frame")
+    if angles.size != count:
+        raise InputError(f"{origin}: has {angles.size} angles, but {label} has {count} frames")
+    bad = used[~(np.abs(angles[used]) <= _MAX_DEGREES)]
+    if len(bad):
+        raise InputError(
+            f"{origin}: {angles[bad[0]]:g} for frame {bad[0]} is not an angle in degrees; "
+            "correct it, or leave the frame out with --frames"
+        )
 
 
 def prepare_angles(angles: Float64, where: str, options: InputOptions, notes: list[str]) -> Float64:

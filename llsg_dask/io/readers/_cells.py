@@ -68,8 +68,10 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def plain_number(cell: str, mark: str | None) -> str:
+def plain_number(cell: str, mark: str | None, *, grouped: bool = False) -> str:
     """Return a number as Python writes it, given the file's decimal ``mark``.
+
+    ``grouped`` says that other numbers in the file, such as ``1,234.5``, group their thousands.
 
     Raises
     ------
@@ -79,6 +81,8 @@ def plain_number(cell: str, mark: str | None) -> str:
     text = _tidy(cell)
     if _EITHER.fullmatch(text) and (mark or ".") not in text:
         small, large = text.replace(",", "."), re.sub("[.,]", "", text)
+        if grouped and mark:
+            return large
         write = small.replace(".", mark or ".") + "0"
         raise ValueError(f"{cell!r} could be {small} or {large}; write {write} or {large}")
     if _PLAIN.fullmatch(text) or _COMMA.fullmatch(text):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from llsg_dask._errors import InputError
 from llsg_dask.io.readers._files import reading
 from llsg_dask.io.readers._fits import list_fits
@@ -54,6 +56,20 @@ def chosen(parts: Sequence[Stored], choice: str, option: str) -> list[Stored]:
             f"{parts[0].path}: {option} {choice} names no numeric data; there is {listing(parts)}"
         )
     return found
+
+
+def saved_number(
+    parts: Sequence[Stored], name: str, channel: int | None
+) -> tuple[float | None, str]:
+    """Return the positive number in a member of a VIP dataset, and where it is."""
+    for part in named(parts, name):
+        if not part.header and len(part.axes) <= 1:
+            values = np.atleast_1d(part.load())
+            if channel is not None and len(values) > 1:
+                values = values[channel : channel + 1]
+            if len(values) == 1 and 0 < values[0] < np.inf:
+                return float(values[0]), part.where
+    return None, ""
 
 
 def listing(parts: Sequence[Stored]) -> str:

@@ -30,6 +30,8 @@ _WHOLE = ("channel", "crop", "rank", "iterations", "seed")
 _REAL = ("fwhm", "pixel_scale", "star_flux", "angle_offset", "center_x", "center_y", "sparsity")
 # Words of their own that lie one letter from a column's name.
 _UNRELATED = {"speed", "seen", "need", "feed", "rink", "frame", "crops", "same", "game", "core"}
+# What R, pandas, astropy and spreadsheets write for an empty cell.
+_NO_VALUE = {"na", "n/a", "#n/a", "<na>", "nan", "none", "null", "-", "--"}
 _UNIT = re.compile(r"[ _]?[(\[](px|pix|pixels?|mas|mas/px|mas/pix|deg)[)\]]$")
 _SUFFIXES = re.compile(r"(\.(fits?|fts|npy|npz|zarr|gz|fz))+$", re.IGNORECASE)
 
@@ -76,8 +78,9 @@ def read_manifest(path: Path) -> list[Row]:
     if not 0 < len(records) <= MAX_ROWS:
         raise InputError(f"{path}: has {len(records):,} targets; it needs 1 to {MAX_ROWS:,}")
     numeric = [i for i, key in enumerate(keys) if key in _REAL]
-    mark = decimal_mark((c[i] for _, c in records for i in numeric if i < len(c)), delimiter)
-    table = _Table(path, headers, keys, mark)
+    numbers = [cells[i] for _, cells in records for i in numeric if i < len(cells)]
+    grouped = any("." in cell and "," in cell and is_number(cell) for cell in numbers)
+    table = _Table(path, headers, keys, decimal_mark(numbers, delimiter), grouped)
     rows = [table.row(line, cells) for line, cells in records]
     _refuse_collisions(path, rows)
     return rows
@@ -164,12 +167,13 @@ def _records(
 
 @dataclass(frozen=True)
 class _Table:
-    """What the rows of a manifest share: the file, its columns and its decimal mark."""
+    """What the rows of a manifest share: the file, its columns and how it writes numbers."""
 
     path: Path
     headers: list[str]
     keys: list[str | None]
     mark: str | None
+    grouped: bool
 
     def row(self, line: int, cells: list[str]) -> Row:
         padded = cells + [""] * len(self.keys)
@@ -179,6 +183,8 @@ class _Table:
         problems = self._overflow(cells) + ["the cube cell is empty"] * (not cube)
         values: dict[str, Any] = {}
         for key, cell in typed.items():
+            if cell.casefold() in _NO_VALUE:
+                continue
             try:
                 values[key] = self._value(key, cell)
             except ValueError as error:
@@ -213,7 +219,7 @@ class _Table:
         if key == "center":
             return self._pair(cell)
         if key in _REAL:
-            return plain_number(cell, self.mark)
+            return plain_number(cell, self.mark, grouped=self.grouped)
         if key in _WHOLE or (key.endswith(("hdu", "column")) and is_number(cell)):
             # A column with gaps comes back from pandas as 5.0.
             return re.sub(r"\.0*$", "", plain_number(cell, self.mark))

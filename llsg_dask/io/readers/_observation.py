@@ -13,11 +13,13 @@ from llsg_dask.io.readers._angles import (
     angles_beside,
     angles_from_file,
     angles_from_headers,
+    check_angles,
     prepare_angles,
 )
-from llsg_dask.io.readers._containers import list_images, named
+from llsg_dask.io.readers._arrays import angle_array, cube_array, small_array
+from llsg_dask.io.readers._containers import list_images, saved_number
 from llsg_dask.io.readers._files import cube_files, input_files
-from llsg_dask.io.readers._frames import ArrayFrames, FileFrames, FrameSource, as_array, computed
+from llsg_dask.io.readers._frames import ArrayFrames, FileFrames, FrameSource
 from llsg_dask.io.readers._inputs import InputOptions
 from llsg_dask.io.readers._layout import (
     Layout,
@@ -29,19 +31,7 @@ from llsg_dask.io.readers._layout import (
     star_position,
 )
 from llsg_dask.io.readers._stored import Stored
-from llsg_dask.io.readers._template import find_psf, load_psf, make_template
-
-__all__ = [
-    "FrameSource",
-    "Observation",
-    "as_array",
-    "input_files",
-    "observe_arrays",
-    "read_observation",
-]
-
-# Beyond this, a column holds times or counts, and not angles that have wrapped a few times.
-_MAX_DEGREES = 3600
+from llsg_dask.io.readers._template import check_fwhm, make_template, psf_and_fwhm
 
 
 @dataclass(frozen=True)
@@ -100,11 +90,11 @@ def read_observation(files: Sequence[Path], options: InputOptions) -> Observatio
     notes: list[str] = []
     layout, angles, angle_origin = _frames_and_angles(label, contents, options, notes)
     frames = choose_frames(label, options.frames, layout.count)
-    _check_angles(label, angles, angle_origin, layout.count, frames)
+    check_angles(label, angles, angle_origin, layout.count, frames)
     cube, center = _cut(label, layout, frames, options)
     origins = {"cube": _cube_origin(layout, options), "angles": angle_origin}
-    psf, fwhm = _psf_and_fwhm(label, contents[0], layout, options, origins, notes)
-    _check_fwhm(label, fwhm, cube)
+    psf, fwhm = psf_and_fwhm(label, contents[0], layout, options, origins, notes)
+    check_fwhm(label, fwhm, cube.shape)
     origins["center"] = "the middle pixel" if options.center is None else "given"
     return Observation(
         cube=cube,
@@ -137,18 +127,18 @@ def observe_arrays(
     degrees. The other parameters are those of `InputOptions`, with the PSF as an array.
     """
     options = InputOptions(fwhm=fwhm, center=center, pixel_scale=pixel_scale, star_flux=star_flux)
-    source = ArrayFrames(_cube_array(cube))
+    source = ArrayFrames(cube_array(cube))
     count, ny, nx = source.shape
     check_size("cube", count, ny, nx)
-    degrees = _small_array("angles", angles.to_value("deg") if hasattr(angles, "unit") else angles)
-    _check_angles("cube", degrees, "the array of angles", count, np.arange(count))
+    degrees = angle_array(angles)
+    check_angles("cube", degrees, "the array of angles", count, np.arange(count))
     notes: list[str] = []
     template, fwhm = None, options.fwhm
     if psf is not None:
-        template, fwhm = make_template(_small_array("psf", psf), fwhm, "psf", notes)
+        template, fwhm = make_template(small_array("psf", psf), fwhm, "psf", notes)
     if fwhm is None:
         raise InputError("cube: the width of the PSF is unknown; give psf or fwhm")
-    _check_fwhm("cube", fwhm, source)
+    check_fwhm("cube", fwhm, source.shape)
     origins = {"cube": "an array", "angles": "an array"} | (
         {} if psf is None else {"psf": "an array"}
     )
@@ -214,108 +204,14 @@ def _cube_origin(layout: Layout, options: InputOptions) -> str:
     return ", ".join(words)
 
 
-def _psf_and_fwhm(
-    label: str,
-    beside: list[Stored],
-    layout: Layout,
-    options: InputOptions,
-    origins: dict[str, str],
-    notes: list[str],
-) -> tuple[Float32 | None, float]:
-    part, psf, picked = find_psf(beside, options), None, False
-    fwhm, origin = options.fwhm, "given"
-    # A saved width describes the PSF saved with it, and not one from another file.
-    if fwhm is None and options.psf is None:
-        fwhm, origin = _saved_number(beside, "fwhm", options.channel if layout.channels else None)
-    origin = "fitted to the PSF" if fwhm is None else origin
-    if part is not None:
-        raw, picked = load_psf(part, options.channel, layout.channels)
-        psf, fwhm = make_template(raw, fwhm, part.where, notes)
-        origins["psf"] = part.where + (f", channel {options.channel}" if picked else "")
-    if options.channel and not (layout.channels or picked):
-        raise InputError(f"{label}: has no wavelength axis; leave out --channel")
-    if fwhm is None:
-        raise InputError(f"{label}: the width of the PSF is unknown; give --psf FILE or --fwhm PX")
-    origins["fwhm"] = origin
-    return psf, fwhm
-
-
 def _pixel_scale(
     beside: list[Stored], options: InputOptions, origins: dict[str, str]
 ) -> float | None:
     if options.pixel_scale is not None:
         origins["pixel_scale"] = "given"
         return options.pixel_scale
-    arcseconds, origin = _saved_number(beside, "px_scale", None)
+    arcseconds, origin = saved_number(beside, "px_scale", None)
     if arcseconds is None:
         return None
     origins["pixel_scale"] = f"{origin}, in arcseconds"
     return 1000 * arcseconds
-
-
-def _saved_number(parts: list[Stored], name: str, channel: int | None) -> tuple[float | None, str]:
-    """Return the positive number in a member of a VIP dataset, and where it is."""
-    for part in named(parts, name):
-        if not part.header and len(part.axes) <= 1:
-            values = np.atleast_1d(part.load())
-            if channel is not None and len(values) > 1:
-                values = values[channel : channel + 1]
-            if len(values) == 1 and 0 < values[0] < np.inf:
-                return float(values[0]), part.where
-    return None, ""
-
-
-def _check_angles(label: str, angles: Float64, origin: str, count: int, used: Index) -> None:
-    if angles.ndim > 1:
-        raise InputError(f"{origin}: has shape {angles.shape}, and must have one value per frame")
-    if angles.size != count:
-        raise InputError(f"{origin}: has {angles.size} angles, but {label} has {count} frames")
-    bad = used[~(np.abs(angles[used]) <= _MAX_DEGREES)]
-    if len(bad):
-        raise InputError(
-            f"{origin}: {angles[bad[0]]:g} for frame {bad[0]} is not an angle in degrees; "
-            "correct it, or leave the frame out with --frames"
-        )
-
-
-def _check_fwhm(label: str, fwhm: float, cube: FrameSource) -> None:
-    side = min(cube.shape[1:])
-    if not 0.5 <= fwhm <= side / 2:
-        raise InputError(
-            f"{label}: a FWHM of {fwhm:.3g} px does not suit frames of {side} px; "
-            f"--fwhm is in pixels, from 0.5 to {side / 2:g}"
-        )
-
-
-def _cube_array(cube: Any) -> Any:
-    """Return ``cube`` with three axes, without copying or computing it."""
-    lazy = hasattr(cube, "compute") and hasattr(cube, "shape")
-    array = cube if lazy else _real_array("cube", cube)
-    if array.dtype.kind not in "iuf" or np.isnan(array.shape).any():
-        raise InputError(
-            f"cube: must be real numbers of known shape, not {array.dtype} {array.shape}"
-        )
-    array = array.squeeze() if array.ndim > 3 else array
-    if array.ndim == 4:
-        raise InputError(
-            f"cube: shape {array.shape} has {array.shape[0]} wavelength channels; "
-            "pass one of them, as cube[channel]"
-        )
-    if array.ndim != 3:
-        raise InputError(f"cube: must have shape (frames, y, x), not {array.shape}")
-    return array
-
-
-def _real_array(name: str, values: Any) -> Any:
-    try:
-        array = values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
-    except ValueError:
-        raise InputError(f"{name}: its rows differ in length") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name}: must be an array of real numbers, not of {array.dtype}")
-    return array
-
-
-def _small_array(name: str, values: Any) -> Float64:
-    array = _real_array(name, computed(values)).astype(np.float64)
-    return np.asarray(np.ma.filled(array, np.nan)).squeeze()

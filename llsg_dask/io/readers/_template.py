@@ -6,14 +6,51 @@ import numpy as np
 
 from llsg_dask._errors import InputError
 from llsg_dask._types import Float32, Float64
-from llsg_dask.io.readers._containers import chosen, list_images, listing, named
+from llsg_dask.io.readers._containers import chosen, list_images, listing, named, saved_number
 from llsg_dask.io.readers._inputs import InputOptions
-from llsg_dask.io.readers._layout import check_channel, spectral_axis
+from llsg_dask.io.readers._layout import Layout, check_channel, spectral_axis
 from llsg_dask.io.readers._stored import Stored
 from llsg_dask.kernels._psf import plane_widths, prepare_psf
 
 
-def find_psf(beside: Sequence[Stored], options: InputOptions) -> Stored | None:
+def psf_and_fwhm(
+    label: str,
+    beside: list[Stored],
+    layout: Layout,
+    options: InputOptions,
+    origins: dict[str, str],
+    notes: list[str],
+) -> tuple[Float32 | None, float]:
+    """Return the template, if there is one, and the FWHM; add their sources to ``origins``."""
+    part, psf, picked = _find_psf(beside, options), None, False
+    fwhm, origin = options.fwhm, "given"
+    # A saved width describes the PSF saved with it, and not one from another file.
+    if fwhm is None and options.psf is None:
+        fwhm, origin = saved_number(beside, "fwhm", options.channel if layout.channels else None)
+    origin = "fitted to the PSF" if fwhm is None else origin
+    if part is not None:
+        raw, picked = _load_psf(part, options.channel, layout.channels)
+        psf, fwhm = make_template(raw, fwhm, part.where, notes, one_wavelength=picked)
+        origins["psf"] = part.where + (f", channel {options.channel}" if picked else "")
+    if options.channel and not (layout.channels or picked):
+        raise InputError(f"{label}: has no wavelength axis; leave out --channel")
+    if fwhm is None:
+        raise InputError(f"{label}: the width of the PSF is unknown; give --psf FILE or --fwhm PX")
+    origins["fwhm"] = origin
+    return psf, fwhm
+
+
+def check_fwhm(label: str, fwhm: float, shape: tuple[int, int, int]) -> None:
+    """Refuse a width that cannot be in pixels of such frames."""
+    side = min(shape[1:])
+    if not 0.5 <= fwhm <= side / 2:
+        raise InputError(
+            f"{label}: a FWHM of {fwhm:.3g} px does not suit frames of {side} px; "
+            f"--fwhm is in pixels, from 0.5 to {side / 2:g}"
+        )
+
+
+def _find_psf(beside: Sequence[Stored], options: InputOptions) -> Stored | None:
     """Return the PSF that the options name, or else one called so in the cube's file."""
     parts = beside if options.psf is None else list_images(options.psf)
     if options.psf_hdu is not None:
@@ -32,7 +69,7 @@ def find_psf(beside: Sequence[Stored], options: InputOptions) -> Stored | None:
     return found[0]
 
 
-def load_psf(part: Stored, channel: int | None, channels: int | None) -> tuple[Float64, bool]:
+def _load_psf(part: Stored, channel: int | None, channels: int | None) -> tuple[Float64, bool]:
     """Return the PSF or the stack at one wavelength, and whether ``channel`` picked it.
 
     ``channels`` is the length of the cube's wavelength axis, if it has one.
@@ -51,10 +88,10 @@ def load_psf(part: Stored, channel: int | None, channels: int | None) -> tuple[F
 
 
 def make_template(
-    raw: Float64, fwhm: float | None, where: str, notes: list[str]
+    raw: Float64, fwhm: float | None, where: str, notes: list[str], *, one_wavelength: bool = False
 ) -> tuple[Float32, float]:
     """Return the prepared PSF and the FWHM, and refuse a stack that runs over wavelengths."""
-    if raw.ndim == 3:
+    if raw.ndim == 3 and not one_wavelength:
         _refuse_spectrum(raw, where)
         notes.append(
             f"{where}: its {len(raw)} planes are averaged as exposures of one PSF; "

@@ -47,12 +47,19 @@ class Column:
         return self.values
 
 
-def read_columns(path: Path, count: int) -> Float64:
-    """Return a table of exactly ``count`` columns of finite numbers, of shape (rows, count)."""
+def read_columns(path: Path, count: int, *, names: Sequence[str] = ()) -> Float64:
+    """Return a table of ``count`` columns of finite numbers, of shape (rows, count).
+
+    ``names`` has a part of each column's name in lower case, such as ``("sep", "flux")``. Columns
+    that the header names so are found in any order and among others; else position decides.
+    """
     parts = list_parts(path)
     if len(parts) > 1:
         raise InputError(f"{path}: must hold one table, not {listing(parts)}")
     columns = stored_columns(parts[0]) if parts else text_columns(path, several=count > 1)
+    by_name = [[column for column in columns if name in column.name.casefold()] for name in names]
+    if all(len(found) == 1 for found in by_name) and len({f[0].name for f in by_name}) == count:
+        columns = [found[0] for found in by_name]
     if len(columns) != count:
         raise InputError(f"{path}: has {len(columns)} column(s), and {count} are needed")
     table = np.column_stack([column.numbers() for column in columns])
@@ -82,7 +89,7 @@ def text_columns(path: Path, *, several: bool) -> list[Column]:
 
     ``several`` says that the caller expects more than one column, so that ``1,5`` is two cells.
     """
-    lines = read_text(path, MAX_BYTES).split("\n")
+    lines = read_text(path, MAX_BYTES, words_matter=False).split("\n")
     body = {
         number: re.split(r"\s#", line)[0]
         for number, line in enumerate(lines, 1)
@@ -142,8 +149,15 @@ def _data_rows(path: Path, rows: dict[int, list[str]]) -> list[tuple[int, list[s
         found = [cells[i] for i in numeric if i < len(cells) and cells[i]]
         title = len(cells) > 1 and len(numeric) == 1 and _is_title(cells, ordered[-1][1])
         if found and not title and all(is_number(c) or c.lower() in _NO_VALUE for c in found):
+            # A first row with one bad cell is still data, and must not pass for the header.
+            while start and _is_spoilt_row(ordered[start - 1][1], cells, numeric):
+                start -= 1
             return ordered[start:]
     raise InputError(f"{path}: holds no row of numbers")
+
+
+def _is_spoilt_row(cells: list[str], below: list[str], numeric: tuple[int, ...]) -> bool:
+    return len(cells) == len(below) and any(is_number(cells[i]) for i in numeric if i < len(cells))
 
 
 def _is_title(cells: list[str], last: list[str]) -> bool:

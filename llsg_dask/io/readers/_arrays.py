@@ -1,0 +1,54 @@
+"""Arrays that a caller holds in memory: NumPy, masked, Dask, or anything like them."""
+
+from typing import Any
+
+import numpy as np
+
+from llsg_dask._errors import InputError
+from llsg_dask._types import Float64
+from llsg_dask.io.readers._frames import computed
+
+
+def cube_array(cube: Any) -> Any:
+    """Return ``cube`` with three axes, without copying or computing it."""
+    lazy = hasattr(cube, "compute") and hasattr(cube, "shape")
+    array = cube if lazy else _real_array("cube", cube)
+    if array.dtype.kind not in "iuf" or np.isnan(array.shape).any():
+        raise InputError(
+            f"cube: must be real numbers of known shape, not {array.dtype} {array.shape}"
+        )
+    array = array.squeeze() if array.ndim > 3 else array
+    if array.ndim == 4:
+        raise InputError(
+            f"cube: shape {array.shape} has {array.shape[0]} wavelength channels; "
+            "pass one of them, as cube[channel]"
+        )
+    if array.ndim != 3:
+        raise InputError(f"cube: must have shape (frames, y, x), not {array.shape}")
+    return array
+
+
+def angle_array(angles: Any) -> Float64:
+    """Return degrees, converting from the unit of an astropy quantity or table column."""
+    values, unit = small_array("angles", angles), getattr(angles, "unit", None)
+    if not hasattr(unit, "is_equivalent"):
+        return values
+    if not angles.unit.is_equivalent("deg"):
+        raise InputError(f"angles: their unit '{unit}' is not one of angles")
+    return values * float(angles.unit.to("deg"))
+
+
+def small_array(name: str, values: Any) -> Float64:
+    """Return a float64 copy with NaN where masked, and without axes of length one."""
+    array = _real_array(name, computed(values)).astype(np.float64)
+    return np.asarray(np.ma.filled(array, np.nan)).squeeze()
+
+
+def _real_array(name: str, values: Any) -> Any:
+    try:
+        array = values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name}: its rows differ in length") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name}: must be an array of real numbers, not of {array.dtype}")
+    return array
