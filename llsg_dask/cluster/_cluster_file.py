@@ -3,6 +3,9 @@
 import inspect
 import math
 import pkgutil
+import signal
+import sys
+import threading
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -10,7 +13,7 @@ import dask
 from dask.utils import parse_timedelta
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
 
-from llsg_dask._errors import InputError
+from llsg_dask._errors import ClusterError, InputError
 from llsg_dask._settings import Settings, unknown
 from llsg_dask.cluster._options import Options, Size
 from llsg_dask.cluster._systems import SYSTEMS
@@ -117,7 +120,17 @@ class ClusterFile(Settings):
 
 def job_class(system: str) -> Any:
     """Return dask-jobqueue's class for the jobs of ``system``."""
-    return pkgutil.resolve_name(f"dask_jobqueue.{SYSTEMS[system].job_class}")
+    # Importing dask-jobqueue makes Ctrl-C end the program with status 0, as if all were done.
+    handler = signal.getsignal(signal.SIGINT)
+    if "dask_jobqueue" not in sys.modules and threading.current_thread() != threading.main_thread():
+        raise ClusterError(
+            "to use a queue from a thread, first import dask_jobqueue in the main one"
+        )
+    try:
+        return pkgutil.resolve_name(f"dask_jobqueue.{SYSTEMS[system].job_class}")
+    finally:
+        if signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
 
 
 def read_cluster_file(path: Path, options: Options) -> ClusterFile:

@@ -78,6 +78,7 @@ def connect(
         with dask.config.set({"num_workers": options.workers} if options.workers else {}):
             yield None
         return
+    logging.getLogger("asyncio").addFilter(_is_news)
     with _unwind_on_termination(), _choose(os.fspath(cluster), options, directory) as client:
         yield client
 
@@ -106,6 +107,11 @@ def job_script(
 
 def _options(**values: Any) -> Options:
     return Options(**values)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Drop the tracebacks that an interrupted ``gather`` leaves to the garbage collector."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _choose(

@@ -44,7 +44,7 @@ class _ObedientNanny(Nanny):
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Undo the nannies' changes to the environment of the process that they run in."""
-    names = [*TUNING["distributed.nanny.pre-spawn-environ"], "PYTHONHASHSEED"]
+    names = [*TUNING["distributed.nanny.pre-spawn-environ"], "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     before = {name: os.environ[name] for name in names if name in os.environ}
     try:
         yield

@@ -5,7 +5,7 @@ import logging
 import socket
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -41,8 +41,7 @@ def start_scheduler(*, dashboard: str | None, **options: Any) -> Iterator[Client
     """Yield the default client of a `LocalCluster` that has no workers yet."""
     # Faults reach the user as exceptions, so Dask's own account is for debugging only.
     level = logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
-    dashboard = dashboard or "127.0.0.1:8787"
-    _check_host(dashboard)
+    dashboard = _free_address(dashboard or "127.0.0.1:8787")
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(TUNING))
         for name in ("distributed", "distributed.client", "bokeh", "tornado"):
@@ -59,12 +58,16 @@ def start_scheduler(*, dashboard: str | None, **options: Any) -> Iterator[Client
         yield client
 
 
-def _check_host(dashboard: str) -> None:
-    host = dashboard.rpartition(":")[0]
+def _free_address(dashboard: str) -> str:
+    """Return ``dashboard``, with port 0 if its own is busy. Dask's retry would leak a socket."""
+    host, _, port = dashboard.rpartition(":")
+    with suppress(OSError), socket.create_server((host, int(port))):
+        return dashboard
     try:
         socket.create_server((host, 0)).close()
     except OSError as error:
         raise InputError(f"dashboard: cannot listen on {host}: {error.strerror}") from None
+    return f"{host}:0"
 
 
 def _start(**options: Any) -> LocalCluster:

@@ -62,12 +62,20 @@ class JobTemplate:
             "job_script_prologue": self._prologue(name),
             "worker_extra_args": [
                 *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+                *self._loopback(),
                 *("--tls-ca-file", self._quote(self.credentials / "cert.pem")),
                 *("--tls-cert", self._quote(self.credentials / "cert.pem")),
                 *("--tls-key", self._quote(self.credentials / "key.pem")),
                 *settings.worker_extra_args,
             ],
         }
+
+    def _loopback(self) -> tuple[str, ...]:
+        # A worker listens on every interface, even if its scheduler is on loopback.
+        host = self.settings.host or self.settings.scheduler_options.host or ""
+        if not self.settings.interface and re.fullmatch(r"localhost|127(\.\d+){3}", host):
+            return "--host", host
+        return ()
 
     def _directives(self, name: str) -> list[str] | dict[str, Any]:
         # Each system has its own rules for quotes and placeholders in directives, so an odd path
