@@ -13,6 +13,7 @@ from llsg_dask.kernels._apertures import aperture_flux
 
 _REACH_FWHM = 4
 _CENTRED_PX = 0.003
+_HOTTEST = 100
 _HALF = 4 * math.log(2)
 
 
@@ -68,6 +69,8 @@ def prepare_psf(raw: NDArray[Any], fwhm: float | None) -> tuple[Float32, float]:
     flux = aperture_flux(stamp, middle, middle, width)
     if not flux > 0:
         raise InputError(f"the PSF has no positive flux within a FWHM of {width:g} px")
+    if np.abs(stamp).max() > _HOTTEST * flux:
+        raise InputError("a pixel of the PSF image far outshines the star; set bad pixels to NaN")
     return (stamp / flux).astype(np.float32), float(width)
 
 
@@ -172,14 +175,14 @@ def _fit(image: Float64, guess: _Gaussian) -> _Gaussian:
     weights = np.clip(reach - np.hypot(x - guess.x, y - guess.y), 0, 1)
     if np.count_nonzero(weights) < 9:
         raise InputError("the star in the PSF image has too few pixels with data")
+
+    def misfit(p: Float64) -> Float64:
+        return np.asarray(weights * (_Gaussian._make([*p[:5], p[5] - 1]).at(x, y) - values))
+
+    # The shear is offset by one, since the steps of the derivative scale with the value.
+    start = [1.0, *guess[1:5], guess.shear + 1]
     with np.errstate(all="ignore"):
-        best = optimize.leastsq(
-            lambda p: weights * (_Gaussian(*p[:5], p[5] - 1).at(x, y) - values),
-            # The shear is offset by one, since the steps of the derivative scale with the value.
-            [1.0, *guess[1:5], guess.shear + 1],
-            full_output=True,
-            xtol=1e-6,
-        )[0]
+        best = optimize.leastsq(misfit, start, full_output=True, xtol=1e-6)[0]
     height, x_fit, y_fit, width_x, width_y, shear = map(float, best)
     star = _Gaussian(height * guess.height, x_fit, y_fit, abs(width_x), abs(width_y), shear - 1)
     sane = height > 0 and all(0.5 < width < max(image.shape) for width in star[3:5])
@@ -203,7 +206,7 @@ def _filled(image: Float64, star: _Gaussian) -> Float64:
     known = np.isfinite(image)
     if known.all():
         return image
-    y, x = np.indices(image.shape)
+    y, x = np.arange(image.shape[0])[:, None], np.arange(image.shape[1])
     model = star.at(x, y)
     total = ndimage.uniform_filter(np.where(known, image - model, 0.0), 3)
     share = ndimage.uniform_filter(known.astype(np.float64), 3)

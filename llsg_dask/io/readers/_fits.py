@@ -24,6 +24,7 @@ from llsg_dask.io.readers._stored import RawArray, Stored, open_bytes, truncated
 
 _BLOCK = 2880
 _MAX_HEADER_BLOCKS = 3000
+_MAX_FIELDS = 999
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _TEXT = re.compile(r"'((?:[^']|'')*)")
 # Warning filters are global, and workers read on several threads.
@@ -98,6 +99,20 @@ def _shape(header: Mapping[str, str], path: Path, key: str = "NAXIS") -> tuple[i
     return tuple(_integer(header, f"{key}{axis}", path) for axis in range(count, 0, -1))
 
 
+def _tiled_shape(header: Mapping[str, str], path: Path) -> tuple[int, ...]:
+    """Return the shape of a compressed image, after checking that each tile has its table row."""
+    shape, tiles = _shape(header, path, "ZNAXIS"), 1
+    for axis, length in enumerate(reversed(shape), 1):
+        side = _integer(header, f"ZTILE{axis}", path, length if axis == 1 else 1)
+        tiles *= -(-length // max(side, 1))
+    rows = _integer(header, "NAXIS2", path)
+    if tiles != rows:
+        raise InputError(
+            f"{path}: is damaged: its header claims {tiles:,} tiles, but the file holds {rows:,}"
+        )
+    return shape
+
+
 def _data_size(header: Mapping[str, str], path: Path) -> int:
     bitpix, shape = _integer(header, "BITPIX", path), _shape(header, path)
     if bitpix not in _DTYPES:
@@ -136,9 +151,12 @@ def _describe(
     name, shape = header.get("EXTNAME", ""), _shape(header, path)
     # Instruments put the keys of the exposure in the primary header, and the data after it.
     known: dict[str, Any] = {"path": path, "number": number, "header": primary | header}
+    # Astropy makes an object for every column that a header claims, until memory runs out.
+    if _integer(header, "TFIELDS", path, 0) > _MAX_FIELDS:
+        raise InputError(f"{path}: is damaged: header card TFIELDS is {header['TFIELDS']}")
     if header.get("ZIMAGE") == "T":
         name = name.removeprefix("COMPRESSED_IMAGE")
-        return _TiledImage(name=name, shape=_shape(header, path, "ZNAXIS"), **known)
+        return _TiledImage(name=name, shape=_tiled_shape(header, path), **known)
     if "TABLE" in header.get("XTENSION", ""):
         return Stored(name=name, shape=shape[:1], is_table=True, **known)
     dtype = np.dtype(_DTYPES[_integer(header, "BITPIX", path)])

@@ -115,7 +115,7 @@ def lay_out(arrays: Sequence[Stored], channel: int | None, angle_count: int | No
             axis = _guess_axis(arrays, leading, channel, angle_count)
         if axis is not None:
             channels = leading[axis]
-            planes = planes.take(check_channel(part.where, channel, channels), axis)
+            planes = planes.take([check_channel(part.where, channel, channels)], axis)
         parts.append((part, np.ravel(planes)))
     return Layout(tuple(parts), channels)
 

@@ -84,7 +84,7 @@ def _load_psf(part: Stored, channel: int | None, channels: int | None) -> tuple[
         return raw, False
     if channels not in (None, leading[axis]):
         raise InputError(f"{part.where}: has {leading[axis]} channels, and the cube {channels}")
-    return raw.take(check_channel(part.where, channel, leading[axis]), axis), True
+    return np.moveaxis(raw, axis, 0)[check_channel(part.where, channel, leading[axis])], True
 
 
 def make_template(

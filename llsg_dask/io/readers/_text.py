@@ -138,6 +138,9 @@ def _delimiter(lines: Sequence[str], several: bool) -> str:
 def _data_rows(path: Path, rows: dict[int, list[str]]) -> list[tuple[int, list[str]]]:
     """Return the rows from the first one that has numbers where most rows have them."""
     ordered = list(rows.items())
+    # pandas heads columns that have no names with their numbers, after an empty cell.
+    if ordered and ordered[0][1] == ["", *map(str, range(len(ordered[0][1]) - 1))]:
+        del ordered[0]
     patterns = Counter(
         tuple(i for i, cell in enumerate(cells) if is_number(cell)) for _, cells in ordered[-200:]
     )
@@ -182,7 +185,7 @@ def _names(above: Sequence[str], delimiter: str, width: int) -> list[str]:
         for text in (line, re.sub(r"\s[(\[][^()\[\]]*[)\]]", "", line)):
             cells = _trimmed(split_line(text, delimiter))
             fits = len(cells) == width or (len(cells) > width and delimiter != " ")
-            if fits and not all(_UNITS.fullmatch(cell) for cell in cells):
+            if fits and not all(_UNITS.fullmatch(cell) or cell.isdigit() for cell in cells):
                 return cells[:width]
     return [""] * width
 
