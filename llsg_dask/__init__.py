@@ -1,1 +1,64 @@
-"""Exoplanet detection in angular differential imaging."""
+"""Exoplanet detection in angular differential imaging, on Dask and Zarr.
+
+The names in ``__all__`` are the public interface; every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from llsg_dask._errors import ClusterError, DataWarning, InputError
+from llsg_dask._version import __version__
+
+if TYPE_CHECKING:
+    from llsg_dask._api import *  # noqa: F403
+
+__all__ = [
+    "LLSG",
+    "PACO",
+    "PCA",
+    "PCP",
+    "AnnularPCA",
+    "Best",
+    "ClusterError",
+    "DataWarning",
+    "FitResult",
+    "InputError",
+    "LimitsResult",
+    "Median",
+    "Method",
+    "Result",
+    "RocResult",
+    "Status",
+    "SurveyPlan",
+    "SurveyResult",
+    "Target",
+    "__version__",
+    "connect",
+    "demo",
+    "fit",
+    "ingest",
+    "inject",
+    "job_script",
+    "limits",
+    "open_target",
+    "plan_survey",
+    "reduce",
+    "roc",
+    "simulate_survey",
+    "simulate_target",
+    "snr_map",
+    "status",
+    "survey",
+    "sweep_ranks",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the libraries on first use, so that ``llsg --help`` does not wait for them."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("llsg_dask._api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,10 +1,11 @@
 """The base of all settings: frozen, validated, and helpful about misspellings."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from llsg_dask._errors import InputError
 
@@ -24,6 +25,16 @@ def _explain(error: ValidationError) -> str:
     if first["type"] not in ("value_error", "missing"):
         cause = f"{cause[0].lower()}{cause[1:]}, not {repr(first['input'])[:80]}"
     return ": ".join([*place[:1], cause])
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, str):
+        return re.findall(r"[^\s,;]+", value)
+    return [value] if isinstance(value, int | float) else value
+
+
+Listed = BeforeValidator(_listed)
+"""Lets a tuple be given as text, ``2,4,6``, or as a single number."""
 
 
 class Settings(BaseModel):

@@ -1,5 +1,6 @@
-"""Simulated ADI sequences of any size, made frame by frame."""
+"""Private: simulated ADI sequences of any size, made frame by frame."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,11 +12,13 @@ from scipy import fft, special
 
 from llsg_dask._settings import Settings
 from llsg_dask._types import Float32, Float64
-from llsg_dask.analysis._companions import Companion, with_companions
+from llsg_dask.analysis._companions import Companion, in_frames
 from llsg_dask.io.readers._observation import Observation
 from llsg_dask.io._target import Target
 from llsg_dask.kernels._apertures import aperture_flux
-from llsg_dask.kernels._geometry import Field, Pixels, Scene
+from llsg_dask.kernels._geometry import Field, Scene
+
+__all__: list[str] = []
 
 _FWHM = 4.6
 _LAMBDA_D = _FWHM / 1.029
@@ -30,7 +33,7 @@ _SPECKLES = ((0.85, 300.0), (0.03, 2.0), (0.0005, 0.02))
 _MODES, _MODE_POWER, _MODE_LIFETIME = 3, 0.04, 0.3
 
 
-class Simulation(Settings):
+class _Simulation(Settings):
     """What to simulate; see `simulate_target`."""
 
     frames: Annotated[int, pydantic.Field(ge=3, le=1_000_000)] = 61
@@ -115,7 +118,9 @@ class _Sky:
         halo = _halo(radius).astype(np.float32)
         seeing = np.exp(0.15 * _wander(frames, 0.1, rng))
         # The wind blows on the sky, so its lobes turn with the field, as a companion does.
-        wind = rng.uniform(0, np.pi) - np.radians(self.scene.angles) + 0.3 * _wander(frames, 0.3, rng)
+        wind = (
+            rng.uniform(0, np.pi) - np.radians(self.scene.angles) + 0.3 * _wander(frames, 0.3, rng)
+        )
         gusts = 0.15 * np.exp(0.7 * _wander(frames, 0.05, rng))
         for i, speckles in enumerate(_speckle_patterns(frames, size, rng)):
             light = 0.35 * speckles + 0.65 * float(seeing[i])
@@ -125,14 +130,11 @@ class _Sky:
             yield halo * light
 
     def blocks(self, size: int) -> Iterator[Float32]:
-        frames, side, _ = self.shape
         starlight = self._starlight(np.random.default_rng([*self.seed, 1]))
         rng = np.random.default_rng([*self.seed, 2])
-        pixels = Pixels(*np.indices((side, side)).reshape(2, -1))
-        for start in range(0, frames, size):
-            scene = Scene(self.scene.field, self.scene.angles[start : start + size], self.scene.psf)
-            light = np.array([next(starlight).reshape(-1) for _ in scene.angles], np.float32)
-            block = with_companions(light, pixels, scene, self.planets)
+        for start in range(0, self.shape[0], size):
+            light = np.array(list(itertools.islice(starlight, size)), np.float32)
+            block = in_frames(light, start, self.scene, self.planets)
             for frame in block:
                 noise = rng.standard_normal(frame.shape, np.float32)
                 if self.windy:
@@ -140,7 +142,7 @@ class _Sky:
                     noise *= np.sqrt(1 / rng.standard_gamma(2, frame.shape, np.float32))
                     noise *= math.exp(0.3 * rng.standard_normal())
                 frame += noise * np.sqrt(_BACKGROUND + np.maximum(frame, 0) / 20)
-            yield block.reshape(-1, side, side)
+            yield block
 
 
 def _plant(field: Field, count: int, rng: np.random.Generator) -> tuple[Companion, ...]:
@@ -153,7 +155,7 @@ def _plant(field: Field, count: int, rng: np.random.Generator) -> tuple[Companio
     return tuple(map(Companion, separations.tolist(), (angles % 360).tolist(), fluxes.tolist()))
 
 
-def simulated(settings: Simulation, index: int) -> tuple[Target, list[dict[str, Any]]]:
+def _simulated(settings: _Simulation, index: int) -> tuple[Target, list[dict[str, Any]]]:
     """Return target number ``index`` of a simulation, with no frame made yet, and its planets."""
     name, size = f"sim-{index:03d}", settings.size
     rng = np.random.default_rng([settings.seed, index])

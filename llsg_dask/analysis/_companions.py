@@ -43,3 +43,12 @@ def with_companions(
             if add_stamps(trial, pixels, scene.psf, places, companion.flux):
                 changed = trial
     return changed
+
+
+def in_frames(block: Float32, start: int, scene: Scene, companions: Iterable[Companion]) -> Float32:
+    """Return whole (frames, ny, nx) frames, from number ``start`` on, with companions added."""
+    part = Scene(scene.field, scene.angles[start : start + len(block)], scene.psf)
+    pixels = Pixels(*np.indices(scene.field.shape).reshape(2, -1))
+    return with_companions(block.reshape(len(block), -1), pixels, part, companions).reshape(
+        block.shape
+    )

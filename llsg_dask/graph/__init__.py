@@ -1,1 +1,1 @@
-"""Private: the Dask graph of one reduction, and the engine that runs graphs."""
+"""Private: the Dask graph of one reduction, whole or limited to a ring."""

@@ -46,14 +46,27 @@ def occupied(folder: Path, what: str) -> InputError:
     return InputError(f"{folder}: already holds {what}; choose another output folder")
 
 
+def remove_partial(folder: Path) -> None:
+    """Delete what a dead run left unfinished in a folder that we have locked."""
+    for path in folder.glob(f"{PARTIAL}*"):
+        remove(path)
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make an `OSError` name ``path``, and not a draft of it or no file at all."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
 @contextlib.contextmanager
 def workspace(parent: Path) -> Iterator[Path]:
     """Yield a new hidden folder in ``parent``, and delete whatever is left of it."""
     folder = partial_path(parent)
-    try:
+    with naming(parent):
         folder.mkdir(parents=True)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(parent)) from None
     try:
         yield folder
     finally:
@@ -79,10 +92,11 @@ def write_whole(path: Path, content: str | bytes) -> None:
     """Replace a file in one step, so that a reader never sees a part of it."""
     draft = partial_path(path.parent)
     try:
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        with naming(path):
+            draft.write_bytes(
+                content.encode(errors="replace") if isinstance(content, str) else content
+            )
+            draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -1,11 +1,12 @@
 """A target: one ADI sequence, in memory, in users' files or in a store."""
 
+import copy
 import functools
 import html
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -115,9 +116,15 @@ class Target:
                 f"{files[0]}: is a store, which has its own {given[0]}; "
                 "ingest the files again to change it"
             )
-        observation, name, content = _store.read_store(files[0])
-        target = cls._of(observation, name)
-        target._content = content
+        return open_store(files[0])
+
+    def _with(self, **changes: Any) -> "Target":
+        """Return a target of the same name whose observation differs."""
+        return self._of(replace(self._observation, **changes), self._name)
+
+    def _renamed(self, name: str) -> "Target":
+        target = copy.copy(self)
+        target._name = name
         return target
 
     @property
@@ -185,12 +192,19 @@ class Target:
             if before not in (_store.write_store(self._observation, self.name, draft), None):
                 raise _folders.occupied(path, "a store of other data or options")
             _folders.publish(draft, path)
-        return Target._open([path], InputOptions())
+        return open_store(path)
 
     @functools.cached_property
     def _content(self) -> str:
         depth = StoredCube.plan(Path(), self.shape).depth
         return _store.content_hash(self._observation, self._observation.cube.blocks(depth))
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what summaries say of the target."""
+        keys = "name", "shape", "fwhm", "center", "pixel_scale", "star_flux"
+        sources = [str(file.absolute()) for file in self._observation.files]
+        facts = {key: getattr(self, key) for key in keys}
+        return facts | {"content_hash": self._content, "sources": sources}
 
     @property
     def _scene(self) -> Scene:
@@ -233,7 +247,9 @@ class Target:
         return describe(self._observation)
 
     def __repr__(self) -> str:
-        return f"<Target {self.name!r}: {' x '.join(map(str, self.shape))}, FWHM {self.fwhm:.2f} px>"
+        return (
+            f"<Target {self.name!r}: {' x '.join(map(str, self.shape))}, FWHM {self.fwhm:.2f} px>"
+        )
 
     def _repr_html_(self) -> str:
         rows = "".join(
@@ -257,12 +273,22 @@ def describe(observation: Observation) -> dict[str, str]:
         "missing": f"{100 * (observation.missing or 0):.3g}% of pixels",
     }
     origins = observation.origins
-    return {key: f"{text} ({origins[key]})" if key in origins else text for key, text in facts.items()}
+    return {
+        key: f"{text} ({origins[key]})" if key in origins else text for key, text in facts.items()
+    }
 
 
 def as_paths(files: Paths) -> list[Path]:
     """Return one path or several as a list."""
     return [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
+
+
+def open_store(path: Path) -> Target:
+    """Open a store, and keep quiet about its faults."""
+    observation, name, content = _store.read_store(path)
+    target = Target._of(observation, name)
+    target._content = content
+    return target
 
 
 def open_target(files: Paths, **options: Any) -> Target:

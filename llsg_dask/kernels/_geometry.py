@@ -46,6 +46,10 @@ class Field:
         """Return each pixel's distance from the star."""
         return np.sqrt((pixels.x - self.center[0]) ** 2 + (pixels.y - self.center[1]) ** 2)
 
+    def offsets(self, pixels: Pixels) -> Float64:
+        """Return the (2, pixels) x and y of each pixel, from the star."""
+        return np.array([pixels.x - self.center[0], pixels.y - self.center[1]])
+
     def position(self, separation: float, pa_deg: float) -> tuple[float, float]:
         """Return (x, y) in a frame with north up and east left."""
         angle = math.radians(pa_deg)

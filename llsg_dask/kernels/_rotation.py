@@ -80,15 +80,15 @@ def _resample(
 
 
 class Derotator:
-    """Turns the frames made up of the ``sources`` to north, at the output ``pixels`` alone."""
+    """Turns the frames made up of the ``sources`` to north, at some (x, y) ``offsets`` alone."""
 
-    def __init__(self, field: Field, pixels: Pixels, sources: Sequence[Pixels]) -> None:
-        separations = field.separations(pixels)
+    def __init__(self, field: Field, offsets: Float64, sources: Sequence[Pixels]) -> None:
+        separations = np.hypot(*offsets)
         inner, outer = separations.min() - MARGIN, separations.max() + MARGIN
         half = math.ceil(outer) + 1
         self._side = 2 * half + 1
         x0, y0 = (round(value) for value in field.center)
-        self._offsets = np.array([pixels.x - field.center[0], pixels.y - field.center[1]], "f4")
+        self._offsets = offsets.astype(np.float32)
         self._shift = np.array([field.center[0] - x0, field.center[1] - y0], "f4") * _PHASES
         self._routes = []
         for source in sources:

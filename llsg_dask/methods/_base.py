@@ -44,11 +44,13 @@ class Method(Settings):
     _name: ClassVar[str]
     _small_sample: ClassVar[bool] = True
     """Whether `_score` follows Student's t, whose tails depend on the radius."""
+    _scored_layers: ClassVar[int | None] = None
+    """How many of the first layers `_frame` and `_score` use, if not all."""
 
     def __str__(self) -> str:
         """Return the text that ``--method`` takes."""
         given = [
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+            f"{name}={value}".removesuffix(".0")
             for name, value in self
             if name in self.model_fields_set and value is not None
         ]
@@ -69,7 +71,9 @@ class Method(Settings):
                 f"nothing lies between inner_radius {self.inner_radius:g} px "
                 f"and outer_radius {outer:g} px"
             )
-        return tile(self.inner_radius, outer, self.width or math.ceil(2 * field.fwhm), self.segments)
+        return tile(
+            self.inner_radius, outer, self.width or math.ceil(2 * field.fwhm), self.segments
+        )
 
     def _halo(self, field: Field) -> float:
         """Return how far beyond its own pixels a patch must read."""
@@ -139,7 +143,9 @@ class RankedMethod(Method):
 
     def _rank(self, centred_gram: Callable[[], Float64]) -> int:
         """Return the rank that is set, or else choose one from the data."""
-        return rank_for_variance(centred_gram(), self.variance) if self.rank == "auto" else self.rank
+        return (
+            rank_for_variance(centred_gram(), self.variance) if self.rank == "auto" else self.rank
+        )
 
     def _by_rank(self, data: PatchData, model: Any, ranks: Sequence[int]) -> list[Float32]:
         """Return the residual at each of ``ranks``, doing once what they have in common."""

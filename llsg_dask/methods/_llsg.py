@@ -96,6 +96,8 @@ class LLSG(RankedMethod):
 class Components(LLSG):
     """LLSG with three layers: S, L and G."""
 
+    _scored_layers = 1
+
     def _collapses(self) -> Sequence[Collapse]:
         return [column_medians] * 3
 

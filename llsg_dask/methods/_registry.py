@@ -3,7 +3,7 @@
 import functools
 import importlib
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from llsg_dask import methods
@@ -48,15 +48,34 @@ def as_method(method: Method | str) -> Method:
     return kind._parse(values, f"method {method!r}")
 
 
-def with_shorthands(texts: list[str], shorthands: Mapping[str, Any]) -> list[str]:
-    """Set ``rank`` and the like in each method that has them; some method must have each."""
+def labelled(methods: Iterable[Method | str] | Method | str) -> dict[str, Method]:
+    """Return each of some methods under the text that it was given as."""
+    found: dict[str, Method] = {}
+    for given in [methods] if isinstance(methods, Method | str) else methods:
+        method = as_method(given)
+        if any(method._settings() == other._settings() for other in found.values()):
+            raise InputError(f"method {str(given)!r}: is given twice")
+        found[str(given)] = method
+    if not found:
+        raise InputError("methods: needs at least one")
+    return found
+
+
+def with_shorthands(
+    texts: list[str], shorthands: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
+) -> list[str]:
+    """Set ``rank`` and the like in each method that has them; some method must have each.
+
+    ``defaults`` are set only where a method's text leaves them open.
+    """
     parts = [_split(text) for text in texts]
     for key in shorthands:
         if not any(key in kind.model_fields for kind, _ in parts):
             raise InputError(f"method {texts[0]!r} has no setting {key!r}")
     merged = []
     for text, (kind, values) in zip(texts, parts, strict=True):
-        own = {key: value for key, value in shorthands.items() if key in kind.model_fields}
+        offered = {k: v for k, v in (defaults or {}).items() if k not in values} | dict(shorthands)
+        own = {key: value for key, value in offered.items() if key in kind.model_fields}
         items = ",".join(f"{key}={value}" for key, value in (values | own).items())
         merged.append(f"{kind._name}:{items}" if own else text)
     return merged

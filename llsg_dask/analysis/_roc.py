@@ -1,0 +1,158 @@
+"""Statistics of ROC trials.
+
+Trials at one separation share one cube, so those in the same resolution element see the same
+noise. The bootstrap therefore resamples whole apertures, and false-positive rates rest on the
+number of apertures, not of trials.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from llsg_dask._types import Float32, Float64, Index, Mask
+
+FALSE_POSITIVE_RATE = 0.01
+SNR_THRESHOLD = 5
+METRICS = ("auc", "distance", "tpr_at_snr_5", "fpr_at_snr_5", "tpr_at_1pct_fpr")
+
+_RESAMPLES = 200
+_LEVELS = 2000
+_GRID = np.unique(np.round(np.r_[0, np.geomspace(1e-3, 1, 46), np.linspace(0, 1, 26)], 4))
+
+
+def aperture_number(separation_fwhm: Float64, pa_deg: Float64) -> Index:
+    """Return a number that is the same for trials in the same resolution element."""
+    count = np.floor(np.pi / np.arcsin(0.5 / separation_fwhm))
+    ring = np.round(separation_fwhm * 1000).astype(np.int64)
+    numbers: Index = ring * 2**20 + (pa_deg / 360 * count).astype(np.int64)
+    return numbers
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The trials that all methods share, with each method's peak S/N."""
+
+    separation_fwhm: Float64
+    injected: Mask
+    aperture: Index
+    peak_snr: Mapping[str, Float32]
+
+    def where(self, chosen: Mask) -> "Trials":
+        """Return some of the trials."""
+        peaks = {label: peak[chosen] for label, peak in self.peak_snr.items()}
+        return Trials(
+            self.separation_fwhm[chosen], self.injected[chosen], self.aperture[chosen], peaks
+        )
+
+    @classmethod
+    def pool(cls, parts: list["Trials"]) -> "Trials":
+        """Join the trials of several targets, whose apertures are all independent."""
+        labels = [label for label in parts[0].peak_snr if all(label in p.peak_snr for p in parts)]
+        return cls(
+            np.concatenate([part.separation_fwhm for part in parts]),
+            np.concatenate([part.injected for part in parts]),
+            np.concatenate([part.aperture + (number << 42) for number, part in enumerate(parts)]),
+            {label: np.concatenate([part.peak_snr[label] for part in parts]) for label in labels},
+        )
+
+
+class _Curve:
+    """One method's ROC curve, under any weights of the trials. No S/N is the lowest of all."""
+
+    def __init__(self, peaks: Float32, injected: Mask) -> None:
+        scores = np.where(np.isnan(peaks), -np.inf, peaks)
+        levels = np.unique(scores[~injected])
+        if len(levels) > 2 * _LEVELS:
+            # Large pools are thinned, except where false positives are rare.
+            levels = np.r_[levels[: -_LEVELS : len(levels) // _LEVELS], levels[-_LEVELS:]]
+        # A threshold just above each level lets all that beat it count, and no tie.
+        above = np.nextafter(levels, np.float32(np.inf))
+        marks = np.arange(0, 11, dtype=np.float32)
+        self.thresholds = np.unique(np.r_[np.float32(-np.inf), levels, above, marks])
+        bins = np.searchsorted(self.thresholds, scores, side="right") - 1
+        self._cells = 2 * bins + injected
+
+    def rates(self, weights: Float64 | None = None) -> tuple[Float64, Float64]:
+        """Return the false- and true-positive rates at each threshold, and a last pair of 0."""
+        counts = np.bincount(self._cells, weights, 2 * len(self.thresholds) + 2).reshape(-1, 2)
+        passing = np.cumsum(counts[::-1], axis=0)[::-1]
+        fpr, tpr = (passing / np.maximum(passing[0], 1e-300)).T
+        return fpr, tpr
+
+    def measure(self, weights: Float64 | None = None) -> Float64:
+        """Return the `METRICS`, followed by the true-positive rates on the grid."""
+        fpr, tpr = self.rates(weights)
+        five = np.searchsorted(self.thresholds, SNR_THRESHOLD)
+        allowed = np.searchsorted(-fpr, -np.r_[FALSE_POSITIVE_RATE, _GRID] - 1e-12)
+        area, distance = -np.trapezoid(tpr, fpr), np.hypot(fpr, 1 - tpr).min()
+        return np.asarray(np.r_[area, distance, tpr[five], fpr[five], tpr[allowed]])
+
+    def marks(self) -> dict[str, list[float]]:
+        """Return the rates at whole S/N thresholds."""
+        fpr, tpr = self.rates()
+        places = np.searchsorted(self.thresholds, np.arange(1, 9))
+        return {"snr": list(range(1, 9)), "fpr": fpr[places].tolist(), "tpr": tpr[places].tolist()}
+
+
+def quick_curve(peaks: Float32, injected: Mask) -> dict[str, list[float]]:
+    """Return a ROC curve without intervals, for a live display."""
+    tpr = _Curve(peaks, injected).measure()[len(METRICS) :]
+    return {"fpr": [0.0, *_GRID.tolist()], "tpr": [0.0, *tpr.tolist()]}
+
+
+def _estimates(values: Float64, apertures: int) -> dict[str, Any]:
+    """Summarize (1 + resamples, metrics) values as each metric with its 95% interval."""
+    low, high = np.percentile(values[1:], [2.5, 97.5], axis=0)
+    found: dict[str, Any] = {
+        name: {"value": values[0, i], "low": low[i], "high": high[i]}
+        for i, name in enumerate(METRICS)
+    }
+    if apertures * FALSE_POSITIVE_RATE < 1:
+        found["tpr_at_1pct_fpr"] = None
+    return found
+
+
+def _group(trials: Trials) -> dict[str, Any]:
+    apertures = len(np.unique(trials.aperture[~trials.injected]))
+    curves = {label: _Curve(peak, trials.injected) for label, peak in trials.peak_snr.items()}
+    distinct, cluster = np.unique(trials.aperture, return_inverse=True)
+    rng, values = np.random.default_rng(0), [[curve.measure() for curve in curves.values()]]
+    for _ in range(_RESAMPLES):
+        draws = np.bincount(rng.integers(len(distinct), size=len(distinct)), None, len(distinct))
+        weights = draws.astype(np.float64)[cluster]
+        values.append([curve.measure(weights) for curve in curves.values()])
+    by_method = np.array(values).swapaxes(0, 1)
+    supported = _GRID * apertures >= 1
+    methods = {}
+    for number, (label, curve) in enumerate(curves.items()):
+        tpr = by_method[number][:, len(METRICS) :][:, supported]
+        low, high = np.percentile(tpr[1:], [2.5, 97.5], axis=0)
+        methods[label] = _estimates(by_method[number], apertures) | {
+            "difference": _estimates(by_method[number] - by_method[0], apertures)
+            if number
+            else None,
+            "curve": {"fpr": _GRID[supported], "tpr": tpr[0], "low": low, "high": high},
+            "thresholds": curve.marks(),
+        }
+    return {
+        "trials": len(trials.injected),
+        "injected": int(trials.injected.sum()),
+        "independent_apertures": apertures,
+        "finest_fpr": 1 / apertures,
+        "methods": methods,
+    }
+
+
+def roc_statistics(trials: Trials) -> dict[str, Any]:
+    """Return the metrics and curves, overall and at each separation that has both kinds of trial."""
+    rings = {
+        float(separation): trials.where(trials.separation_fwhm == separation)
+        for separation in np.unique(trials.separation_fwhm)
+    }
+    usable = {key: ring for key, ring in rings.items() if len(np.unique(ring.injected)) == 2}
+    return {
+        "overall": _group(trials) if usable else None,
+        "separations": [{"separation_fwhm": key} | _group(ring) for key, ring in usable.items()],
+    }

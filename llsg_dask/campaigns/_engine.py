@@ -1,0 +1,168 @@
+"""The fan-out behind every command.
+
+A *job* is a generator. It yields `Work` and is sent its result, or it yields a `Spread` of other
+jobs and resumes when they have ended. Jobs run in the client's thread, so they need no locks, and
+``with`` and ``try`` work in them as in any function. The engine starts a new job only while its
+window has room, always the earliest: targets finish in turn, and memory does not grow.
+"""
+
+import dataclasses
+import queue
+import time
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias, TypeVar, cast
+
+from llsg_dask._errors import ClusterError, InputError
+from llsg_dask.campaigns._backends import Outcome, WorkerDied, current_backend
+from llsg_dask.campaigns._progress import Progress
+from llsg_dask.graph._tasks import Work
+
+T = TypeVar("T")
+
+_TICK_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Jobs to run side by side. They are taken from ``jobs`` only as the window has room."""
+
+    jobs: Iterable["Job[Any]"]
+
+
+Job: TypeAlias = Generator[Work | Spread, Any, T]
+
+
+def just(work: Work) -> Job[Any]:
+    """Return the job of doing some work."""
+    return (yield work)
+
+
+def cause_of(error: Exception) -> str:
+    """Return the line that tells the user why a unit failed."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    ours = isinstance(error, InputError | ClusterError | WorkerDied)
+    return str(error) if ours else f"{type(error).__name__}: {error}"
+
+
+@dataclass(eq=False)
+class _Node:
+    """A job that has started. While it waits for a spread, ``waiting`` has the jobs still to start."""
+
+    job: Job[Any]
+    path: tuple[int, ...]
+    parent: "_Node | None"
+    waiting: Iterator[Job[Any]] | None = None
+    started: int = 0
+    running: int = 0
+    error: Exception | None = None
+
+
+class Engine:
+    """Runs jobs on the current Dask client, or else in threads."""
+
+    def __init__(self, progress: Progress | None = None) -> None:
+        self.backend = current_backend()
+        self.progress = progress or Progress()
+        self.slots, self.memory = self.backend.capacity()
+        self._nodes: dict[_Node, None] = {}
+        self._spreading: set[_Node] = set()
+        self._ended: queue.SimpleQueue[tuple[_Node, Outcome]] = queue.SimpleQueue()
+        self._flying = 0
+        self._result: Any = None
+
+    def checked(self, *paths: Any, writes: Any = None) -> Self:
+        """Wait for a worker, and make sure that those that are up can read ``paths`` and write."""
+        self.backend.check([path for path in paths if path], writes)
+        self.slots, self.memory = self.backend.capacity()
+        return self
+
+    def run(self, job: Job[T]) -> T:
+        """Run a job to its end. An engine runs one job."""
+        try:
+            self._start(job, (), None)
+            next_tick = next_count = 0.0
+            while self._fill():
+                if (now := time.monotonic()) >= next_tick:
+                    self._tick()
+                    # Telling the progress must never take much of the client's time.
+                    next_tick = now + max(_TICK_SECONDS, 50 * (time.monotonic() - now))
+                if now >= next_count:
+                    self.slots, next_count = self.backend.capacity()[0], now + 10
+                self._await_one()
+            return cast(T, self._result)
+        finally:
+            self.backend.close()
+            for node in reversed(list(self._nodes)):
+                node.job.close()
+            self.progress.report(running=False)
+
+    def _tick(self) -> None:
+        self.backend.tick(dataclasses.asdict(self.progress.report()) | self.progress.details())
+
+    def _await_one(self) -> None:
+        try:
+            node, outcome = self._ended.get(timeout=_TICK_SECONDS)
+        except queue.Empty:
+            return
+        self._flying -= 1
+        try:
+            value = outcome()
+        except ClusterError:
+            raise
+        except Exception as error:
+            self._resume(node, None, error)
+        else:
+            self._resume(node, value, None)
+
+    def _fill(self) -> bool:
+        """Start jobs until the window is full, and tell whether anything is left to wait for."""
+        while self._spreading and self._flying <= 2 * self.slots:
+            node = min(self._spreading, key=lambda other: (*other.path, other.started))
+            assert node.waiting is not None
+            if node.error is None and (job := next(node.waiting, None)) is not None:
+                node.started += 1
+                node.running += 1
+                self._start(job, (*node.path, node.started - 1), node)
+            else:
+                self._spreading.remove(node)
+                self._join(node)
+        return bool(self._nodes)
+
+    def _start(self, job: Job[Any], path: tuple[int, ...], parent: _Node | None) -> None:
+        node = _Node(job, path, parent)
+        self._nodes[node] = None
+        self._resume(node, None, None)
+
+    def _resume(self, node: _Node, value: Any, error: Exception | None) -> None:
+        try:
+            request = node.job.send(value) if error is None else node.job.throw(error)
+        except StopIteration as stop:
+            self._end(node, stop.value, None)
+        except Exception as failure:
+            if node.parent is None or isinstance(failure, ClusterError):
+                raise
+            self._end(node, None, failure)
+        else:
+            if isinstance(request, Spread):
+                node.waiting, node.error = iter(request.jobs), None
+                self._spreading.add(node)
+            else:
+                self._flying += 1
+                priority = -node.path[0] if node.path else 0
+                self.backend.submit(request, priority, lambda end: self._ended.put((node, end)))
+
+    def _end(self, node: _Node, value: Any, error: Exception | None) -> None:
+        del self._nodes[node]
+        if (parent := node.parent) is None:
+            self._result = value
+        else:
+            parent.running -= 1
+            parent.error = parent.error or error
+            self._join(parent)
+
+    def _join(self, node: _Node) -> None:
+        """Resume a job whose spread has ended, with the first error among its jobs."""
+        if not node.running and node not in self._spreading:
+            self._resume(node, None, node.error)

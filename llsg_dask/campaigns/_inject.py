@@ -1,0 +1,102 @@
+"""Targets with a fake companion."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pydantic
+from numpy.typing import ArrayLike
+
+from llsg_dask._errors import DataWarning, InputError
+from llsg_dask._settings import Settings
+from llsg_dask._types import Float32
+from llsg_dask.analysis._companions import Companion, in_frames
+from llsg_dask.io._target import PathLike, Target
+from llsg_dask.io.readers._frames import FrameSource
+from llsg_dask.io.readers._text import read_columns
+from llsg_dask.kernels._geometry import Scene
+
+
+class _Injection(Settings):
+    separation: pydantic.NonNegativeFloat
+    pa: float
+    flux: float
+
+
+@dataclass(frozen=True)
+class _Injected:
+    """Frames that get their companion as they are read."""
+
+    cube: FrameSource
+    scene: Scene
+    companion: Companion
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.cube.shape
+
+    def blocks(self, size: int) -> Iterator[Float32]:
+        for number, block in enumerate(self.cube.blocks(size)):
+            yield in_frames(block, number * size, self.scene, [self.companion])
+
+
+def inject(
+    target: Target,
+    *,
+    separation: float,
+    pa: float,
+    flux: float,
+    transmission: PathLike | ArrayLike | None = None,
+) -> Target:
+    """Return a new target with a copy of the PSF along a companion's track.
+
+    No pixel is read yet, and ``target`` is never changed. `Target.save` streams the new target
+    into a store.
+
+    Parameters
+    ----------
+    target : Target
+        With a PSF.
+    separation : float
+        From the star, in pixels.
+    pa : float
+        The position angle in degrees, from north through east.
+    flux : float
+        In an aperture one FWHM across, in the cube's units; negative to cancel a source.
+    transmission : path or (n, 2) array, optional
+        Separations in pixels, and the coronagraph's transmission at each. The flux is multiplied
+        by its value at ``separation``; beyond the table, the nearest row holds.
+    """
+    asked = _Injection(separation=separation, pa=pa, flux=flux)
+    target._require_psf()
+    share = 1 if transmission is None else _transmitted(transmission, asked.separation)
+    companion, scene = Companion(asked.separation, asked.pa, asked.flux * share), target._scene
+    if asked.separation > scene.field.radius:
+        message = f"at {asked.separation:g} px the companion is outside the searched area"
+        warnings.warn(f"{target._label}: {message}", DataWarning, stacklevel=2)
+    observation = target._observation
+    added = "flux {2:g} at {0:g} px, {1:g} deg".format(*companion)
+    origin = f"{observation.origins.get('cube', 'a cube')}; injected {added}"
+    return target._with(
+        cube=_Injected(observation.cube, scene, companion),
+        origins=observation.origins | {"cube": origin},
+        files=(),
+    )
+
+
+def _transmitted(transmission: PathLike | ArrayLike, separation: float) -> float:
+    if isinstance(transmission, str) or hasattr(transmission, "__fspath__"):
+        name, table = str(transmission), read_columns(Path(str(transmission)), 2)
+    else:
+        name, table = "transmission", np.asarray(transmission, np.float64)
+    if table.ndim != 2 or table.shape[1] != 2 or not table.size or not np.isfinite(table).all():
+        raise InputError(f"{name}: needs rows of a separation in px and a transmission")
+    radii, shares = table[np.argsort(table[:, 0])].T
+    if shares.min() < 0 or shares.max() > 1.5:
+        raise InputError(
+            f"{name}: its second column must be a transmission from 0 to 1, "
+            f"but it runs from {shares.min():g} to {shares.max():g}"
+        )
+    return float(np.interp(separation, radii, shares))

@@ -1,0 +1,206 @@
+"""Detection limits at a stated false-alarm probability."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pydantic
+from astropy.table import Table
+
+from llsg_dask._errors import InputError
+from llsg_dask._types import Float64
+from llsg_dask.analysis._false_alarms import Calibration
+from llsg_dask.analysis._limits import critical_flux, flux_at
+from llsg_dask.analysis._peaks import Scale
+from llsg_dask.campaigns import _annuli
+from llsg_dask.campaigns._engine import Engine, Job, Spread
+from llsg_dask.campaigns._ledger import campaign
+from llsg_dask.campaigns._outcomes import LimitsResult
+from llsg_dask.campaigns._progress import Progress
+from llsg_dask.campaigns._reducing import Reducer, set_up
+from llsg_dask.campaigns._trials import GOLDEN_ANGLE, Region, Series, TrialRunner, peak
+from llsg_dask.graph._baseline import Baseline, scoring_reach
+from llsg_dask.graph._tasks import single
+from llsg_dask.io import _folders, _results
+from llsg_dask.io._tables import make_table, write_table
+from llsg_dask.io._target import PathLike, Target
+from llsg_dask.methods._base import Method
+from llsg_dask.methods._registry import as_method
+from llsg_dask.report._pages import limits_page
+
+_OUTPUTS = ("summary.json", "limits.ecsv", "thresholds.ecsv", "report.html")
+_MOST_SEPARATIONS = 10
+
+
+class LimitsSettings(_annuli.AnnulusSettings):
+    """The injections of a campaign of limits; see `limits`."""
+
+    separations: _annuli.Separations | None = None
+    trials: Annotated[int, pydantic.Field(ge=19, le=100_000)] = 40
+    false_alarm_prob: Annotated[float, pydantic.Field(ge=1e-12, le=0.5)] = 0.01
+
+
+def limits(
+    target: Target,
+    output: PathLike,
+    *,
+    method: Method | str = "llsg",
+    separations: Sequence[float] | None = None,
+    trials: int = 40,
+    false_alarm_prob: float = 0.01,
+    masks: Sequence[tuple[float, float]] = (),
+    mask_radius: float = 2,
+    seed: int = 0,
+) -> LimitsResult:
+    """Find the fluxes that are recovered 50% and 95% of the time, at each separation.
+
+    Each trial homes in on the flux at which a companion at one position angle reaches the
+    false-alarm probability. Calling it again resumes the campaign, or extends it.
+
+    Parameters
+    ----------
+    target : Target
+        With a PSF; with a star flux, the limits are also contrasts and magnitudes.
+    output : path
+        The campaign's folder.
+    method : Method or str
+    separations : sequence of float, optional
+        In FWHM; by default up to ten, from 2 FWHM to the edge.
+    trials : int
+        Position angles at each separation; 19 are the fewest that can show 95%.
+    false_alarm_prob : float
+        What counts as recovered, for the whole searched area.
+    masks, mask_radius
+        As for `roc`.
+    seed : int
+
+    Returns
+    -------
+    LimitsResult
+    """
+    settings = LimitsSettings(
+        separations=separations,
+        trials=trials,
+        false_alarm_prob=false_alarm_prob,
+        masks=masks,
+        mask_radius=mask_radius,
+        seed=seed,
+    )
+    engine = Engine(Progress(f"Limits of {target.name}", "trials"))
+    engine.run(limits_job(Reducer(engine, target), Path(output), as_method(method), settings))
+    return LimitsResult(Path(output))
+
+
+def _trial(
+    baseline: Baseline, index: int, scale: Scale, height: float, guess: float
+) -> list[float]:
+    """Return a position angle, and the flux at which a companion there reaches ``height``."""
+    field = baseline.setup.scene.field
+    start = np.random.default_rng(baseline.setup.seed).uniform(0, 360) + GOLDEN_ANGLE * index
+    angles = itertools.count(start, 360 / np.e)
+    pa_deg = _annuli.free_angle(field, baseline.separation, baseline.masks, angles)
+
+    def margin(flux: float) -> float:
+        pixels, scores = baseline.scores(pa_deg, flux)
+        heights = scale(scores, field.separations(pixels)).astype(np.float32)
+        return float(np.nan_to_num(peak(heights), nan=-np.inf)) - height
+
+    return [pa_deg, critical_flux(margin, guess)]
+
+
+def limits_regions(
+    target: Target, method: Method, settings: LimitsSettings, memory: float | None
+) -> list[Region]:
+    """Return the ring at each separation, if the campaign suits the target."""
+    target._require_psf()
+    setup, fwhm = set_up(target, method, settings.seed), target.fwhm
+    inner, outer = max(2, setup.patches[0].inner / fwhm + 1.5), setup.patches[-1].outer / fwhm - 1.5
+    spaced = np.round(2 * np.geomspace(inner, max(outer, inner), _MOST_SEPARATIONS)) / 2
+    regions = [
+        Region(target, setup, separation * fwhm, scoring_reach(fwhm), settings.discs(fwhm))
+        for separation in sorted(set(settings.separations or spaced.tolist()))
+    ]
+    for region in regions:
+        region.check(memory)
+    return regions
+
+
+def limits_job(
+    reducer: Reducer, folder: Path, method: Method, settings: LimitsSettings
+) -> Job[None]:
+    """Run or resume the campaign in ``folder``."""
+    engine, target = reducer.engine, reducer.target
+    setup = limits_regions(target, method, settings, engine.memory)[0].setup
+    progress, masks = reducer.progress("Limits", "trials"), settings.discs(target.fwhm)
+    identity = {"content_hash": target._content, **setup.identity()}
+    draws = settings.model_dump(exclude={"trials", "separations"})
+    whole = identity | {"settings": settings.model_dump(exclude={"trials"})}
+    with (
+        campaign(folder, "limits", whole, _OUTPUTS, progress) as ledger,
+        reducer.within(ledger.folder) as reducer,
+    ):
+        regions = limits_regions(reducer.target, method, settings, engine.memory)
+        radii, index = [region.separation for region in regions], np.arange(settings.trials)
+        series = [Series(_folders.digest("limits", identity, draws, r), index, 2) for r in radii]
+        runner = TrialRunner(engine, ledger, progress)
+        runner.load(series)
+        look = yield from _annuli.first_look(reducer, ledger, setup)
+        notes = _annuli.warn_of_sources(target, look, radii, masks)
+        scale, height, extrapolated = _threshold(target, look, settings.false_alarm_prob)
+        noise = yield from _annuli.annulus_noise(reducer, ledger, radii, masks)
+        _annuli.require_noise(target, radii, noise)
+        yield Spread(
+            runner.job(ring, region, f"{method._name}-limits", _trial, scale, height, 1.5 * level)
+            for ring, region, level in zip(series, regions, noise, strict=True)
+        )
+        about = identity | {"settings": settings.model_dump(), "extrapolated": extrapolated}
+        summary = runner.summary("limits", target, about, notes, _OUTPUTS)
+        if not _results.whole_summary(folder, summary["key"]):
+            found = {
+                r: s.values[s.done] for r, s in zip(radii, series, strict=True) if s.done.any()
+            }
+            yield single("limits-report", _write, ledger.folder, summary, found)
+
+
+def _threshold(
+    target: Target, look: dict[str, Any], probability: float
+) -> tuple[Scale, float, bool]:
+    """Return the scale of heights, the height of a detection, and whether that is extrapolated."""
+    calibration = Calibration(np.array(look["null_heights"]), look["null_frames"])
+    if not np.isfinite(height := calibration.threshold(probability)):
+        raise InputError(
+            f"{target._label}: the null frames support no false-alarm probability as low as "
+            f"{probability:g}; raise it, or use settings that leave more noise in the frame"
+        )
+    spread = None if look["spread"] is None else np.array(look["spread"])
+    return Scale(target.fwhm, spread), height, calibration.extrapolated(height)
+
+
+def _limits_table(target: dict[str, Any], found: dict[float, Float64]) -> Table:
+    names = [f"flux_{level}{end}" for level in (50, 95) for end in ("", "_low", "_high")]
+    types = dict.fromkeys(["separation_px", "separation_fwhm", *names], float) | {"trials": int}
+    rows = [
+        (r, r / target["fwhm"], *flux_at(v[:, 1], 0.5), *flux_at(v[:, 1], 0.95), len(v))
+        for r, v in found.items()
+    ]
+    table = make_table(types, rows)
+    if target["pixel_scale"]:
+        table["separation_mas"] = table["separation_px"] * target["pixel_scale"]
+        table["separation_mas"].unit = "mas"
+    for level in (50, 95) if target["star_flux"] else ():
+        contrast = table[f"contrast_{level}"] = table[f"flux_{level}"] / target["star_flux"]
+        with np.errstate(divide="ignore"):
+            table[f"delta_mag_{level}"] = -2.5 * np.log10(contrast)
+    return table
+
+
+def _write(folder: Path, summary: dict[str, Any], found: dict[float, Float64]) -> None:
+    table = _limits_table(summary["target"], found)
+    rows = [(radius, *row) for radius, values in found.items() for row in values.tolist()]
+    thresholds = make_table(dict.fromkeys(("separation_px", "pa_deg", "flux"), float), rows)
+    write_table(folder / "limits.ecsv", table)
+    write_table(folder / "thresholds.ecsv", thresholds)
+    _folders.write_whole(folder / "report.html", limits_page(summary, table, thresholds))
+    _folders.write_json(folder / _results.SUMMARY, summary)

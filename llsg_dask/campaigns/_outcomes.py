@@ -1,0 +1,70 @@
+"""What campaigns return: views of their folders."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from llsg_dask.io._results import read_summary
+from llsg_dask.io._tables import read_table
+from llsg_dask.report._pages import embedded
+
+
+class _Outcome:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.summary: dict[str, Any] = read_summary(folder) or {}
+        self.failed: int = self.summary["failed"]
+        self.report = folder / "report.html"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} in {str(self.folder)!r}, {self.failed} failed>"
+
+    def _repr_html_(self) -> str:
+        return embedded(self.report.read_text("utf-8"))
+
+
+class RocResult(_Outcome):
+    """What `roc` returns.
+
+    Attributes
+    ----------
+    folder, report : Path
+    summary : dict
+        The metrics and curves of ``summary.json``, under ``"overall"`` and ``"separations"``.
+    failed : int
+        Trials that failed; running again repeats them.
+    """
+
+    @functools.cached_property
+    def trials(self) -> Table:
+        """One row for each method and trial, as in ``trials.ecsv``."""
+        return read_table(self.folder / "trials.ecsv")
+
+
+class LimitsResult(_Outcome):
+    """What `limits` returns, with the attributes of `RocResult`."""
+
+    @functools.cached_property
+    def limits(self) -> Table:
+        """One row for each separation, as in ``limits.ecsv``."""
+        return read_table(self.folder / "limits.ecsv")
+
+
+class SurveyResult(_Outcome):
+    """What `survey` returns, with the attributes of `RocResult`; ``failed`` counts targets."""
+
+    @functools.cached_property
+    def targets(self) -> Table:
+        """One row for each row of the manifest, as in ``targets.ecsv``."""
+        return read_table(self.folder / "targets.ecsv")
+
+    @functools.cached_property
+    def candidates(self) -> Table:
+        """The candidates of all targets, strongest first, as in ``candidates.ecsv``."""
+        return read_table(self.folder / "candidates.ecsv")
+
+    def _repr_html_(self) -> str:
+        # The report's pictures and links are files, which a notebook cannot reach.
+        return f"{self.targets[:20]._repr_html_()}{self.candidates[:20]._repr_html_()}"

@@ -1,0 +1,244 @@
+"""ROC campaigns, with the protocol of the LLSG paper."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+
+from llsg_dask._settings import Listed
+from llsg_dask.analysis._roc import Trials, aperture_number, quick_curve, roc_statistics
+from llsg_dask.campaigns import _annuli
+from llsg_dask.campaigns._engine import Engine, Job, Spread
+from llsg_dask.campaigns._ledger import campaign
+from llsg_dask.campaigns._outcomes import RocResult
+from llsg_dask.campaigns._progress import Progress
+from llsg_dask.campaigns._reducing import Reducer, set_up
+from llsg_dask.campaigns._trials import Region, Series, TrialRunner, peak
+from llsg_dask.graph._baseline import Baseline, scoring_reach
+from llsg_dask.graph._tasks import single
+from llsg_dask.io import _folders, _results
+from llsg_dask.io._tables import make_table, write_table
+from llsg_dask.io._target import PathLike, Target
+from llsg_dask.methods._base import Method
+from llsg_dask.methods._registry import labelled
+from llsg_dask.report._pages import roc_page
+
+_OUTPUTS = ("summary.json", "trials.ecsv", "report.html")
+_COLUMNS = {
+    "method": str,
+    "trial": int,
+    "separation_fwhm": float,
+    "injected": bool,
+} | dict.fromkeys(("pa_deg", "flux", "peak_snr"), float)
+_Range = Annotated[tuple[pydantic.PositiveFloat, pydantic.PositiveFloat], Listed]
+
+
+class RocSettings(_annuli.AnnulusSettings):
+    """The trials of a ROC campaign; see `roc`."""
+
+    separations: _annuli.Separations = (2, 4, 6, 8)
+    realizations: Annotated[int, pydantic.Field(ge=2, le=10_000_000)] = 400
+    noise_range: _Range = (0.5, 5)
+    flux_range: _Range | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.separations)) < len(self.separations):
+            raise ValueError("separations: one is given twice")
+        for name in ("noise_range", "flux_range"):
+            if (limits := getattr(self, name)) and limits[0] > limits[1]:
+                raise ValueError(f"{name}: the lower limit comes first")
+        return self
+
+
+def roc(
+    target: Target,
+    output: PathLike,
+    *,
+    methods: Iterable[Method | str] = ("llsg",),
+    separations: Sequence[float] = (2, 4, 6, 8),
+    realizations: int = 400,
+    noise_range: tuple[float, float] = (0.5, 5),
+    flux_range: tuple[float, float] | None = None,
+    masks: Sequence[tuple[float, float]] = (),
+    mask_radius: float = 2,
+    seed: int = 0,
+) -> RocResult:
+    """Compare methods on the same trials, half of them with a fake companion.
+
+    Calling it again resumes the campaign, or extends it to more realizations.
+
+    Parameters
+    ----------
+    target : Target
+        With a PSF.
+    output : path
+        The campaign's folder.
+    methods : iterable of Method or str
+        Each is labelled by its text, and compared with the first.
+    separations : sequence of float
+        In FWHM.
+    realizations : int
+        All trials of one method, spread evenly over the separations.
+    noise_range : (low, high)
+        The range of fluxes, in units of the annulus's noise after classical ADI.
+    flux_range : (low, high), optional
+        The range in the cube's units, in place of ``noise_range``.
+    masks : sequence of (x, y)
+        Known companions in the final frame. They get no trials and count as no data.
+    mask_radius : float
+        In FWHM.
+    seed : int
+
+    Returns
+    -------
+    RocResult
+    """
+    settings = RocSettings(
+        separations=separations,
+        realizations=realizations,
+        noise_range=noise_range,
+        flux_range=flux_range,
+        masks=masks,
+        mask_radius=mask_radius,
+        seed=seed,
+    )
+    engine = Engine(Progress(f"ROC of {target.name}", "trials"))
+    engine.run(roc_job(Reducer(engine, target), Path(output), labelled(methods), settings))
+    return RocResult(Path(output))
+
+
+def _trial(baseline: Baseline, index: int, seed: int, fluxes: tuple[float, float]) -> list[float]:
+    """Return the position angle, the flux and the peak S/N. Even trials have a companion."""
+    rng = np.random.default_rng([seed, index])
+    flux = rng.uniform(*fluxes) * (index % 2 == 0)
+    angles = iter(lambda: rng.uniform(0, 360), None)
+    field = baseline.setup.scene.field
+    pa_deg = _annuli.free_angle(field, baseline.separation, baseline.masks, angles)
+    return [pa_deg, flux, peak(baseline.scores(pa_deg, flux)[1])]
+
+
+class _Book:
+    """The trials of a campaign: a series for each method at each separation."""
+
+    def __init__(self, target: Target, methods: dict[str, Method], settings: RocSettings) -> None:
+        self.settings = settings
+        self.setups = {label: set_up(target, m, settings.seed) for label, m in methods.items()}
+        self.index = np.arange(settings.realizations)
+        self.ring = self.index // 2 % len(settings.separations)
+        draws = settings.model_dump(exclude={"separations", "realizations"})
+        self.series = {
+            (label, ring): Series(
+                _folders.digest("roc", target._content, setup.identity(), draws, separation),
+                self.index[self.ring == ring],
+                3,
+            )
+            for ring, separation in enumerate(settings.separations)
+            for label, setup in self.setups.items()
+        }
+
+    def rows(self, label: str) -> tuple[Any, Any]:
+        """Return the numbers of a method's finished trials, and their (trials, 3) values."""
+        parts = [series for (owner, _), series in self.series.items() if owner == label]
+        index = np.concatenate([series.indices[series.done] for series in parts])
+        values = np.concatenate([series.values[series.done] for series in parts])
+        return np.sort(index), values[np.argsort(index)]
+
+    def curves(self) -> dict[str, Any]:
+        """Return the curves so far, for the dashboard."""
+        rows = {label: self.rows(label) for label in self.setups}
+        return {
+            label: quick_curve(values[:, 2].astype(np.float32), index % 2 == 0)
+            for label, (index, values) in rows.items()
+            if len(index) > 1
+        }
+
+    def shared(self) -> Trials:
+        """Return the trials that every method has finished."""
+        values = np.full((len(self.setups), len(self.index), 3), np.nan)
+        for table, label in zip(values, self.setups, strict=True):
+            index, rows = self.rows(label)
+            table[index] = rows
+        common = ~np.isnan(values[:, :, 0]).any(axis=0)
+        separations = np.array(self.settings.separations, float)[self.ring[common]]
+        peaks = values[:, common, 2].astype(np.float32)
+        apertures = aperture_number(separations, values[0, common, 0])
+        injected = self.index[common] % 2 == 0
+        return Trials(separations, injected, apertures, dict(zip(self.setups, peaks, strict=True)))
+
+
+def roc_regions(
+    target: Target, methods: dict[str, Method], settings: RocSettings, memory: float | None
+) -> dict[tuple[str, int], Region]:
+    """Return the ring of each method at each separation, if the campaign suits the target."""
+    target._require_psf()
+    reach, masks = scoring_reach(target.fwhm), settings.discs(target.fwhm)
+    regions = {
+        (label, ring): Region(
+            target, set_up(target, method, settings.seed), separation * target.fwhm, reach, masks
+        )
+        for ring, separation in enumerate(settings.separations)
+        for label, method in methods.items()
+    }
+    for region in regions.values():
+        region.check(memory)
+    return regions
+
+
+def roc_job(
+    reducer: Reducer, folder: Path, methods: dict[str, Method], settings: RocSettings
+) -> Job[Trials]:
+    """Run or resume the campaign in ``folder``, and return its trials."""
+    engine, target = reducer.engine, reducer.target
+    roc_regions(target, methods, settings, engine.memory)
+    book, progress = _Book(target, methods, settings), reducer.progress("ROC", "trials")
+    identity = {
+        "content_hash": target._content,
+        "methods": {label: setup.identity() for label, setup in book.setups.items()},
+        "settings": settings.model_dump(exclude={"realizations"}),
+    }
+    with (
+        campaign(folder, "roc", identity, _OUTPUTS, progress) as ledger,
+        reducer.within(ledger.folder) as reducer,
+    ):
+        runner = TrialRunner(engine, ledger, progress)
+        runner.load(book.series.values())
+        progress.details = lambda: {"roc": book.curves()}
+        regions = roc_regions(reducer.target, methods, settings, engine.memory)
+        radii, masks = [s * target.fwhm for s in settings.separations], settings.discs(target.fwhm)
+        look = yield from _annuli.first_look(reducer, ledger, next(iter(book.setups.values())))
+        notes = _annuli.warn_of_sources(target, look, radii, masks)
+        noise = yield from _annuli.annulus_noise(reducer, ledger, radii, masks)
+        if settings.flux_range is None:
+            _annuli.require_noise(target, radii, noise)
+        low, high = settings.noise_range
+        fluxes = [settings.flux_range or (low * level, high * level) for level in noise]
+        yield Spread(
+            runner.job(
+                book.series[label, ring],
+                region,
+                f"{region.setup.method._name}-trials",
+                *(_trial, settings.seed, fluxes[ring]),
+            )
+            for (label, ring), region in regions.items()
+        )
+        about = identity | {"settings": settings.model_dump(), "annulus_noise": noise}
+        summary = runner.summary("roc", target, about, notes, _OUTPUTS)
+        if not _results.whole_summary(folder, summary["key"]):
+            yield single("roc-report", _write, ledger.folder, summary, book)
+    return book.shared()
+
+
+def _write(folder: Path, summary: dict[str, Any], book: _Book) -> None:
+    separations, rows = book.settings.separations, []
+    for label in book.setups:
+        for index, values in zip(*(part.tolist() for part in book.rows(label)), strict=True):
+            rows.append(
+                (label, index, float(separations[book.ring[index]]), index % 2 == 0, *values)
+            )
+    summary = summary | roc_statistics(book.shared())
+    write_table(folder / "trials.ecsv", make_table(_COLUMNS, rows))
+    _folders.write_whole(folder / "report.html", roc_page(summary))
+    _folders.write_json(folder / _results.SUMMARY, summary)

@@ -1,0 +1,97 @@
+"""A candidate's S/N against the rank."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pydantic
+from astropy.table import Table
+
+from llsg_dask._errors import InputError
+from llsg_dask.campaigns._engine import Engine
+from llsg_dask.campaigns._progress import Progress
+from llsg_dask.campaigns._reducing import Reducer, Seeded, set_up
+from llsg_dask.campaigns._trials import check_separation, peak
+from llsg_dask.graph._baseline import scoring_reach
+from llsg_dask.io import _folders, _results
+from llsg_dask.io._tables import make_table, write_table
+from llsg_dask.io._target import PathLike, Target
+from llsg_dask.kernels._apertures import aperture_flux
+from llsg_dask.methods._base import Method, RankedMethod
+from llsg_dask.methods._registry import as_method
+from llsg_dask.methods._sweep import RankSweep
+from llsg_dask.report._figures import png, sweep_figure
+
+
+class _Sweep(Seeded):
+    at: tuple[float, float]
+    ranks: Annotated[tuple[pydantic.PositiveInt, ...], pydantic.Field(min_length=1)]
+
+
+def sweep_ranks(
+    target: Target,
+    at: tuple[float, float],
+    *,
+    ranks: Iterable[int] | None = None,
+    method: Method | str = "llsg",
+    output: PathLike | None = None,
+    seed: int = 0,
+) -> Table:
+    """Measure a source at several ranks, reading and reducing only its ring, once.
+
+    Parameters
+    ----------
+    target : Target
+    at : (x, y)
+        The source in the final frame, in pixels.
+    ranks : iterable of int, optional
+        By default 1 to 20, or as many of those as the frames allow.
+    method : Method or str
+        One that has a rank.
+    output : path, optional
+        A folder for ``sweep.ecsv`` and ``sweep.png``.
+    seed : int
+
+    Returns
+    -------
+    astropy.table.Table
+        ``rank``, ``peak_snr`` within half a FWHM of ``at``, and ``aperture_flux`` in the frame.
+    """
+    method = as_method(method)
+    if not isinstance(method, RankedMethod):
+        raise InputError(f"method {method._name!r} has no rank to sweep")
+    ranks = range(1, min(21, target.shape[0])) if ranks is None else ranks
+    asked = _Sweep(at=at, ranks=tuple(ranks), seed=seed)
+    ranks = tuple(sorted(set(asked.ranks)))
+    setup = set_up(target, RankSweep(method=method._replace(rank=ranks[-1]), ranks=ranks), seed)
+    field = setup.scene.field
+    separation, reach = field.polar(*asked.at)[0], scoring_reach(field.fwhm)
+    check_separation(target, setup, separation)
+    if output is not None:
+        _results.check_output(Path(output), "sweep", _results.same_target(target))
+    engine = Engine(Progress(f"Sweeping {target.name}")).checked(target.path)
+    radii = separation - reach, separation + reach
+    images = engine.run(Reducer(engine, target).job(setup, radii=radii, counted=True)).images
+    aperture = field.disc(*asked.at, field.fwhm / 2)
+    rows = [
+        (
+            rank,
+            peak(method._score_map(image[np.newaxis], setup.scene, aperture)),
+            aperture_flux(image, *asked.at, field.fwhm),
+        )
+        for rank, image in zip(ranks, images, strict=True)
+    ]
+    table = make_table({"rank": int, "peak_snr": float, "aperture_flux": float}, rows)
+    if output is not None:
+        _publish(Path(output), target, method, asked, table)
+    return table
+
+
+def _publish(folder: Path, target: Target, method: Method, asked: _Sweep, table: Table) -> None:
+    about = {"target": target._identity(), "method": method._settings(), **asked.model_dump()}
+    summary, replaces = _results.stamp("sweep") | about, _results.same_target(target)
+    with _results.publishing(folder, summary, replaces) as draft:
+        write_table(draft / "sweep.ecsv", table)
+        title = "{} at ({:g}, {:g})".format(method._name, *asked.at)
+        _folders.write_whole(draft / "sweep.png", png(sweep_figure, table, title))

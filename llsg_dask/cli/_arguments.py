@@ -1,0 +1,71 @@
+"""From a command's parsed options to the arguments of the function that it calls."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+import llsg_dask as llsg
+
+if TYPE_CHECKING:
+    from llsg_dask import Target
+
+_SHORTHANDS = ("rank", "sparsity", "iterations")
+
+
+class Arguments:
+    """The options that were given. Each group is taken out in turn, and `rest` has the others."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.rest = {name: value for name, value in options.items() if value is not None}
+        self._cluster = self._take("cluster", "workers", "memory", "dashboard")
+
+    def _take(self, *names: str) -> dict[str, Any]:
+        return {name: self.rest.pop(name) for name in names if name in self.rest}
+
+    @property
+    def memory(self) -> str | None:
+        """The memory of a worker, if it was given."""
+        return self._cluster.get("memory")
+
+    def target(self) -> "Target":
+        """Open the target."""
+        from llsg_dask.io.readers._inputs import InputOptions
+
+        return llsg.open_target(self.rest.pop("files"), **self._take(*InputOptions.model_fields))
+
+    def methods(self) -> list[str]:
+        """Return the text of each method, with the shorthands applied and checked."""
+        from llsg_dask.methods._registry import labelled, with_shorthands
+
+        texts, shorthands = list(self.rest.pop("methods")), self._take(*_SHORTHANDS)
+        source = click.get_current_context().get_parameter_source
+        # A flag wins over the file, also where the flag is --method and the file has `rank`.
+        flagged = source("methods") is ParameterSource.COMMANDLINE
+        weak = {
+            k: v
+            for k, v in shorthands.items()
+            if flagged and source(k) is ParameterSource.DEFAULT_MAP
+        }
+        strong = {name: value for name, value in shorthands.items() if name not in weak}
+        return list(labelled(with_shorthands(texts, strong, defaults=weak)))
+
+    def method(self) -> str:
+        """Return the only method."""
+        first, *others = self.methods()
+        if others:
+            raise llsg.InputError("--method: this command takes one; roc and survey take several")
+        return first
+
+    @contextlib.contextmanager
+    def cluster(self, *, campaign: bool = False) -> Iterator[None]:
+        """Compute where the options say.
+
+        Without any, a campaign gets local workers and their dashboard. Other commands run in
+        this process, as they often take less time than workers do to start.
+        """
+        default = "local" if campaign or self._cluster else "none"
+        with llsg.connect(**{"cluster": default} | self._cluster):
+            yield

@@ -1,0 +1,94 @@
+"""What the user sees: progress, warnings and tables."""
+
+import contextlib
+import logging
+import math
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import click
+
+from llsg_dask._errors import DataWarning
+
+_LINE_SECONDS = 10
+_PREFIXES = {logging.WARNING: "warning: ", logging.ERROR: "error: "}
+
+
+def say(text: str) -> None:
+    """Write to standard error, with the control characters of users' text made harmless."""
+    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    sys.stderr.write(shown + "\n")
+    sys.stderr.flush()
+
+
+class _Console(logging.Handler):
+    """Shows the package's log, and its progress as a bar on a terminal or else as plain lines."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: Any = None
+        self._next_line = time.monotonic() + _LINE_SECONDS
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (status := getattr(record, "status", None)) is None:
+            if record.levelno >= logging.INFO:
+                say(_PREFIXES.get(record.levelno, "") + record.getMessage())
+        elif status.state != "running":
+            self.close()
+            say(str(status))
+        elif sys.stderr.isatty():
+            self._draw(status)
+        elif time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + _LINE_SECONDS
+            say(str(status))
+
+    def _draw(self, status: Any) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn
+
+        if self._bar is None:
+            columns = BarColumn(20), TextColumn("{task.description}", markup=False)
+            self._bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            self._bar.add_task("")
+            self._bar.start()
+        ended, text = status.done + status.failed, str(status).replace(" running,", "")
+        self._bar.update(0, description=text, completed=ended, total=ended + status.left)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+
+@contextlib.contextmanager
+def console() -> Iterator[None]:
+    """Show the log, the progress and the warnings of the package while a command runs."""
+    handler, package = _Console(), logging.getLogger("llsg_dask")
+    with contextlib.ExitStack() as stack:
+        for logger, level in (package, logging.INFO), (package.getChild("progress"), logging.DEBUG):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
+        package.addHandler(handler)
+        stack.callback(handler.close)
+        stack.callback(package.removeHandler, handler)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("default", DataWarning)
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
+        yield
+
+
+def show_table(table: Any, formats: Mapping[str, str], most: int = 10) -> None:
+    """Print the first rows of the columns that have a format."""
+
+    def cell(value: Any, form: str) -> str:
+        return "-" if isinstance(value, float) and math.isnan(value) else format(value, form)
+
+    rows = [[cell(row[name], form) for name, form in formats.items()] for row in table[:most]]
+    widths = [max(map(len, column)) for column in zip(formats, *rows, strict=True)]
+    for row in [list(formats), *rows]:
+        click.echo("  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)))
+    if len(table) > most:
+        click.echo(f"and {len(table) - most} more")

@@ -1,0 +1,52 @@
+"""The command ``llsg``: its exit status, and its errors of one line."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+from llsg_dask._errors import ClusterError, InputError
+from llsg_dask._version import __version__
+from llsg_dask.cli import _campaign_commands, _target_commands
+from llsg_dask.cli._console import console, say
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+@click.group(
+    commands=[*_target_commands.COMMANDS, *_campaign_commands.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 done; 1 finished, with failed units; 2 bad input or usage.",
+)
+@click.version_option(__version__, prog_name="llsg-dask")
+def llsg() -> None:
+    """Find exoplanets in ADI sequences with LLSG. Start with `llsg demo`.
+
+    A TARGET is a store made by `llsg ingest`, or your own files with --angles and --psf.
+    """
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        with console():
+            return int(llsg.main(arguments, "llsg", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        say(error.format_message())
+    except click.ClickException as error:
+        say(f"error: {error.format_message()}")
+    except (InputError, ClusterError) as error:
+        say(f"error: {error}")
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+    except MemoryError:
+        say("error: out of memory; give --memory, so that the work is cut to fit")
+    except (click.Abort, KeyboardInterrupt):
+        say("Stopped. Run the same command again to go on: a campaign keeps all finished work.")
+        return _INTERRUPTED
+    return _BAD_INPUT
+
+
+def main() -> None:
+    """Run the command line of this process."""
+    sys.exit(run())

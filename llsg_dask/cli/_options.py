@@ -1,0 +1,171 @@
+"""Options that several commands share. Nothing here imports the numerical libraries."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from llsg_dask._errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)
+_PLURALS = {"method": "methods", "mask": "masks"}
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def _from_config(parameter: click.Parameter, value: Any, folder: Path) -> Any:
+    """Return a value of a config file as its flag would give it; paths start at the file."""
+    if parameter.type is click.UNPROCESSED:
+        return value
+    if parameter.multiple and not (
+        isinstance(value, list) and value and _fits(parameter, value[0])
+    ):
+        value = [value] if value else []
+    if parameter.multiple:
+        return [_single(parameter, item, folder) for item in value]
+    return _single(parameter, value, folder)
+
+
+def _fits(parameter: click.Parameter, item: Any) -> bool:
+    """Tell whether an item of a list is one whole value, and not half of a pair."""
+    return parameter.nargs == 1 or isinstance(item, list) or len(_words(item)) > 1
+
+
+def _words(text: Any) -> list[str]:
+    return re.findall(r"[^\s,;()]+", str(text))
+
+
+def _single(parameter: click.Parameter, value: Any, folder: Path) -> Any:
+    if parameter.nargs == 2:
+        value = value if isinstance(value, list) else _words(value)
+    elif isinstance(value, list) and parameter.type is click.STRING:
+        value = ",".join(map(str, value))
+    items = value if parameter.nargs == 2 else [value]
+    if len(items) != parameter.nargs or not all(isinstance(item, str) for item in items):
+        raise click.BadParameter("needs two numbers" if parameter.nargs == 2 else "needs one value")
+    if parameter.type is PATH or (
+        parameter.name == "cluster" and value.endswith((".yaml", ".yml"))
+    ):
+        return str(folder / Path(value).expanduser())
+    return value
+
+
+def _read_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+    """Make a file's settings the defaults of the command, so that flags win."""
+    if path is None:
+        return
+    from llsg_dask._settings import unknown
+    from llsg_dask.io.readers._yaml import read_yaml
+
+    options = [p for p in context.command.params if isinstance(p, click.Option) and p.expose_value]
+    known = {str(option.name): option for option in options}
+    known |= {one: known[many] for one, many in _PLURALS.items() if many in known}
+    context.default_map = {}
+    for name, value in read_yaml(path).items():
+        if (option := known.get(name.replace("-", "_"))) is None:
+            raise InputError(f"{path}: {unknown('setting', name, known)}")
+        if value is not None:
+            try:
+                default = _from_config(option, value, path.parent)
+                option.type_cast_value(context, default)
+            except click.BadParameter as error:
+                raise InputError(f"{path}: {name}: {error.message}") from None
+            context.default_map[str(option.name)] = default
+
+
+config = click.option(
+    "--config",
+    type=PATH,
+    metavar="FILE.yaml",
+    is_eager=True,
+    expose_value=False,
+    callback=_read_config,
+    help="Settings named as the options, with _ for -. Flags win.",
+)
+
+target = _together(
+    click.argument("files", metavar="TARGET...", nargs=-1, required=True, type=PATH),
+    click.option("--angles", type=PATH, metavar="FILE", help="Derotation angles in degrees."),
+    click.option("--angle-key", metavar="KEY", help="The header key with each frame's angle."),
+    click.option("--angle-column", metavar="NAME", help="The table column with the angles."),
+    click.option("--angle-hdu", metavar="HDU", help="The extension with the angles."),
+    click.option("--angle-offset", type=float, metavar="DEG", help="Added to every angle."),
+    click.option("--flip-angles/--no-flip-angles", default=None, help="Reverse the angles' sign."),
+    click.option("--psf", type=PATH, metavar="FILE", help="The star without the coronagraph."),
+    click.option("--psf-hdu", metavar="HDU", help="The extension with the PSF."),
+    click.option("--fwhm", type=float, metavar="PX", help="Default: fitted to the PSF."),
+    click.option("--center", type=float, nargs=2, metavar="X Y", help="The star, 0-based."),
+    click.option("--pixel-scale", type=float, metavar="MAS", help="Per pixel."),
+    click.option("--star-flux", type=float, metavar="F", help="In an aperture one FWHM across."),
+    click.option("--hdu", metavar="HDU", help="The extension or .npz member with the cube."),
+    click.option("--channel", type=int, metavar="N", help="The wavelength plane, 0-based."),
+    click.option("--frames", metavar="RANGES", help="The frames to keep, such as 0:100,120:."),
+    click.option("--crop", type=int, metavar="PX", help="The side of the square to keep."),
+)
+
+
+def output(what: str = "DIR", **more: Any) -> Callable[[F], F]:
+    """Return the option ``-o``."""
+    more = {"required": True} | more
+    return click.option("-o", "--output", type=PATH, metavar=what, help="Where to write.", **more)
+
+
+def methods(default: str = "llsg", *, several: bool = False) -> Callable[[F], F]:
+    """Return the option ``--method`` and its shorthands."""
+    again = " Give it again for more." * several
+    return _together(
+        click.option(
+            "--method",
+            "methods",
+            multiple=True,
+            default=[default],
+            metavar="NAME[:KEY=VALUE,...]",
+            help=f"llsg, pca, annular_pca, median, pcp, paco or best. Default: {default}.{again}",
+        ),
+        click.option("--rank", metavar="N|auto", help="Short for rank= in --method."),
+        click.option("--sparsity", metavar="X", help="Short for sparsity= in --method."),
+        click.option("--iterations", metavar="N", help="Short for iterations= in --method."),
+    )
+
+
+at = click.option(
+    "--at", type=float, nargs=2, required=True, metavar="X Y", help="In the final frame."
+)
+
+annuli = _together(
+    click.option("--separations", metavar="A,B,...", help="In FWHM."),
+    click.option(
+        "--mask",
+        "masks",
+        type=float,
+        nargs=2,
+        multiple=True,
+        metavar="X Y",
+        help="Leave out a known companion. Give it again for more.",
+    ),
+    click.option("--mask-radius", type=float, metavar="FWHM", help="Default: 2."),
+)
+
+resources = _together(
+    click.option("--workers", type=int, metavar="N", help="Default: one for each core."),
+    click.option("--memory", metavar="SIZE", help="Of each worker, such as 4GB."),
+)
+
+computing = _together(
+    click.option("--seed", type=int, metavar="N", help="Default: 0."),
+    click.option("--cluster", metavar="local|none|ADDRESS|FILE.yaml", help="Where to compute."),
+    resources,
+    click.option("--dashboard", metavar="HOST:PORT", help="Default: 127.0.0.1:8787."),
+    config,
+)

@@ -1,0 +1,134 @@
+"""Commands on one target."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import llsg_dask as llsg
+from llsg_dask.cli import _options as options
+from llsg_dask.cli._arguments import Arguments
+from llsg_dask.cli._console import show_table
+
+if TYPE_CHECKING:
+    from llsg_dask import Target
+
+CANDIDATES = {"x": ".2f", "y": ".2f", "separation_px": ".2f", "pa_deg": ".1f", "snr": ".1f"} | {
+    "false_alarm_prob": ".2g"
+}
+
+
+def _show_facts(target: "Target") -> None:
+    for name, text in target._facts().items():
+        click.echo(f"{name + ':':13}{text}")
+
+
+def _save(target: "Target", arguments: Arguments) -> None:
+    from llsg_dask.campaigns._reducing import save_on_cluster
+
+    with arguments.cluster():
+        store = save_on_cluster(target, arguments.rest["output"])
+    _show_facts(store)
+    click.echo(f"Store: {arguments.rest['output']}")
+
+
+@click.command()
+@options.target
+@options.config
+def info(**given: Any) -> None:
+    """Show what would be read, and from where."""
+    _show_facts(Arguments(given).target())
+
+
+@click.command()
+@options.output("TARGET.zarr")
+@options.target
+@options.computing
+def ingest(**given: Any) -> None:
+    """Stream a cube into a target store."""
+    arguments = Arguments(given)
+    _save(arguments.target(), arguments)
+
+
+@click.command()
+@options.output()
+@options.methods()
+@click.option("--components", is_flag=True, help="Also write LLSG's terms L and G.")
+@click.option("--calibrate/--no-calibrate", default=True, help="False-alarm probabilities.")
+@options.target
+@options.computing
+def reduce(**given: Any) -> None:
+    """Make a target's final frame, S/N map, candidates and report."""
+    arguments = Arguments(given)
+    method, target = arguments.method(), arguments.target()
+    with arguments.cluster():
+        result = llsg.reduce(target, method, **arguments.rest)
+    show_table(result.candidates, CANDIDATES)
+    click.echo(f"Report: {given['output'] / 'report.html'}")
+
+
+def _ranks(text: str) -> list[int]:
+    try:
+        spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
+        if max(span[-1] for span in spans) < 10**6:
+            return [rank for span in spans for rank in range(span[0], span[-1] + 1)]
+    except ValueError:
+        pass
+    raise llsg.InputError(f"--ranks: expected ranks such as 1-10,15,20, not {text!r}")
+
+
+@click.command()
+@options.at
+@click.option("--ranks", metavar="LIST", help="Such as 1-10,15,20. Default: 1-20.")
+@options.output(required=False)
+@options.methods()
+@options.target
+@options.computing
+def sweep(ranks: str | None, **given: Any) -> None:
+    """Show a candidate's S/N against the rank."""
+    arguments = Arguments(given | {"ranks": ranks and _ranks(ranks)})
+    method, target = arguments.method(), arguments.target()
+    with arguments.cluster():
+        table = llsg.sweep_ranks(target, method=method, **arguments.rest)
+    show_table(table, {"rank": "d", "peak_snr": ".2f", "aperture_flux": ".4g"}, len(table))
+
+
+@click.command()
+@click.option("--separation", type=float, required=True, metavar="PX", help="From the star.")
+@click.option("--pa", type=float, required=True, metavar="DEG", help="From north through east.")
+@click.option(
+    "--flux", type=float, required=True, metavar="F", help="In one FWHM; may be negative."
+)
+@click.option(
+    "--transmission", type=options.PATH, metavar="FILE", help="Columns: px, transmission."
+)
+@options.output("NEW.zarr")
+@options.target
+@options.computing
+def inject(separation: float, pa: float, flux: float, transmission: Any, **given: Any) -> None:
+    """Write a new store with a fake companion."""
+    arguments = Arguments(given)
+    companion = {"separation": separation, "pa": pa, "flux": flux, "transmission": transmission}
+    _save(llsg.inject(arguments.target(), **companion), arguments)
+
+
+@click.command()
+@options.at
+@options.output()
+@options.methods("pca")
+@click.option("--trials", type=int, metavar="N", help="Fits for the error bars. Default: 24.")
+@options.target
+@options.computing
+def fit(**given: Any) -> int:
+    """Measure a companion's position and flux, and remove it."""
+    arguments = Arguments(given)
+    method, target = arguments.method(), arguments.target()
+    with arguments.cluster(campaign=True):
+        result = llsg.fit(target, method=method, **arguments.rest)
+    for name in (key.removesuffix("_err") for key in result.summary if key.endswith("_err")):
+        value, error = result.summary[name], result.summary[f"{name}_err"] or float("nan")
+        click.echo(f"{name + ':':16}{value:.5g} +- {error:.2g}")
+    click.echo(f"Without the companion: {given['output'] / 'empty.zarr'}")
+    return bool(result.failed)
+
+
+COMMANDS = [info, ingest, reduce, sweep, inject, fit]

@@ -1,0 +1,47 @@
+"""Residuals on disk, for cubes too large to keep among the workers' memory."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from llsg_dask._types import Float32
+from llsg_dask.io._folders import partial_path
+from llsg_dask.kernels._geometry import Patch, Pixels
+from llsg_dask.methods._patch import Residual
+
+
+@dataclass(frozen=True)
+class FileMatrix:
+    """A float32 (frames, pixels) matrix in a raw file. It is not mapped, which counts as memory."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def __getitem__(self, frames: slice) -> Float32:
+        start, stop, _ = frames.indices(self.shape[0])
+        width = self.shape[1]
+        values = np.fromfile(
+            self.path, np.float32, (stop - start) * width, offset=4 * start * width
+        )
+        return values.reshape(stop - start, width)
+
+
+class FileResidual(NamedTuple):
+    """A `Residual` whose layers are in files."""
+
+    pixels: Pixels
+    layers: list[FileMatrix]
+
+
+def spill(residual: Residual, patch: Patch, folder: Path) -> FileResidual:
+    """Write a patch's residual into ``folder``, which all workers see."""
+    layers = []
+    for number, layer in enumerate(residual.layers):
+        # Renamed, because a task that runs again must not truncate what another is reading.
+        draft = partial_path(folder)
+        draft.write_bytes(layer.data)
+        path = draft.replace(folder / f"{patch.annulus}-{patch.segment}-{number}")
+        layers.append(FileMatrix(path, layer.shape))
+    return FileResidual(residual.pixels, layers)

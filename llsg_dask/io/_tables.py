@@ -1,0 +1,55 @@
+"""ECSV tables in which users' text stays as it was typed."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Column, Table
+
+from llsg_dask.io._folders import write_whole
+
+_UNITS = {"_px": "pix", "_deg": "deg", "_mas": "mas"}
+
+
+def make_table(types: Mapping[str, type], rows: Iterable[Sequence[Any]]) -> Table:
+    """Return a table with the given columns; a name's suffix gives its unit."""
+    cells = list(zip(*rows, strict=True)) or [()] * len(types)
+    return Table(
+        [
+            Column(np.array(values, kind), name, unit=_unit(name, kind))
+            for (name, kind), values in zip(types.items(), cells, strict=True)
+        ]
+    )
+
+
+def _unit(name: str, kind: type) -> str | None:
+    if kind is not float:
+        return None
+    return "pix" if name in ("x", "y") else _UNITS.get(name[name.rfind("_") :])
+
+
+def write_table(path: Path, table: Table) -> None:
+    """Replace an ECSV file in one step.
+
+    All text is quoted: astropy would not quote ``#12``, and would read its row as a comment.
+    """
+    text = io.StringIO()
+    table[:0].write(text, format="ascii.ecsv")
+    columns = [
+        [re.sub(r"\s*[^\S \t]\s*", " ", cell) for cell in column.tolist()]
+        if column.dtype.kind == "U"
+        else column.tolist()
+        for column in table.itercols()
+    ]
+    writer = csv.writer(text, delimiter=" ", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows(zip(*columns, strict=True))
+    write_whole(path, text.getvalue())
+
+
+def read_table(path: Path) -> Table:
+    """Read a table that `write_table` wrote; empty text stays empty text."""
+    return Table.read(path, format="ascii.ecsv", encoding="utf-8", fill_values=[])
