@@ -13,8 +13,8 @@ from scipy import fft, special
 from llsg_dask._settings import Settings
 from llsg_dask._types import Float32, Float64
 from llsg_dask.analysis._companions import Companion, in_frames
-from llsg_dask.io.readers._observation import Observation
 from llsg_dask.io._target import Target
+from llsg_dask.io.readers._observation import Observation
 from llsg_dask.kernels._apertures import aperture_flux
 from llsg_dask.kernels._geometry import Field, Scene
 

@@ -59,7 +59,7 @@ def cancel(
         residuals,
         np.full(3, _MIDDLE),
         bounds=(_MIDDLE - 5, _MIDDLE + 5),
-        diff_step=0.02,
+        diff_step=[0.02] * 3,
         xtol=5e-4,
         ftol=1e-3,
         gtol=None,

@@ -11,10 +11,9 @@ from llsg_dask.analysis._peaks import Peaks
 from llsg_dask.kernels._apertures import aperture_flux
 from llsg_dask.kernels._geometry import Field
 
-_LOWEST = 2.7
-"""Peaks from this height on are listed. Noise has one or two in a frame of 20 FWHM."""
-
-_MOST = 50
+_FEWEST, _MOST = 8, 50
+_LOWEST = 3.0
+"""Beyond the few strongest, peaks are listed down to this height."""
 
 
 class Candidate(NamedTuple):
@@ -52,8 +51,8 @@ def centroid(frame: Float32, field: Field, x: float, y: float) -> tuple[float, f
 def find_candidates(
     frame: Float32, score: Float32, field: Field, peaks: Peaks, calibration: Calibration | None
 ) -> list[Candidate]:
-    """Return the sources among the peaks, strongest first. The strongest is listed, however weak."""
-    heights = peaks.heights[: max(np.count_nonzero(peaks.heights >= _LOWEST), 1)][: 4 * _MOST]
+    """Return the sources among the peaks, strongest first. Some are listed, however weak."""
+    heights = peaks.heights[: max(np.count_nonzero(peaks.heights >= _LOWEST), _FEWEST)][: 4 * _MOST]
     chances = calibration.probability(heights) if calibration else np.full(len(heights), np.nan)
     found: list[tuple[float, Candidate]] = []
     for height, chance, row, column in zip(heights, chances, *peaks.pixels, strict=False):

@@ -14,7 +14,7 @@ from llsg_dask.analysis._peaks import Peaks
 from llsg_dask.kernels._geometry import Field
 
 _TAIL_PEAKS = 60
-_TAIL_POWER = 1.5
+_TAIL_POWER = 1.75
 """The tail is exponential in this power of the height: 2 for Gaussian noise, 1 for Laplace's."""
 
 _BRIGHT = 5.0

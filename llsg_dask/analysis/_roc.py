@@ -146,7 +146,7 @@ def _group(trials: Trials) -> dict[str, Any]:
 
 
 def roc_statistics(trials: Trials) -> dict[str, Any]:
-    """Return the metrics and curves, overall and at each separation that has both kinds of trial."""
+    """Return the metrics and curves, overall and at each separation with both kinds of trial."""
     rings = {
         float(separation): trials.where(trials.separation_fwhm == separation)
         for separation in np.unique(trials.separation_fwhm)

@@ -30,12 +30,12 @@ def t_test(frame: Float32, field: Field, pixels: Pixels) -> Float32:
     ring = ring_statistics(frame, field, pixels)
     excess = ring.flux - ring.mean
     with np.errstate(divide="ignore", invalid="ignore"):
-        score = excess / (ring.deviation * np.sqrt(1 + 1 / ring.count))
+        score = excess / (ring.deviation * np.sqrt(1 + 1 / ring.others))
     # Rounding in float32 leaves a level ring this much scatter.
     rounding = 1e-6 * np.abs(ring.mean)
     noiseless = ring.deviation <= np.maximum(rounding, 1e-30 * np.abs(excess))
     score[noiseless] = np.where(excess > rounding, np.inf, -np.inf)[noiseless]
-    score[np.isnan(excess) | (2 * ring.count < ring.places)] = np.nan
+    score[np.isnan(excess) | (2 * ring.others < ring.places)] = np.nan
     return score.astype(np.float32)
 
 
@@ -65,9 +65,7 @@ def reasons(score: Float32, field: Field) -> NDArray[np.uint8]:
     return np.select(cases, [Reason.NEAR_STAR, Reason.NO_DATA, Reason.NOISELESS]).astype(np.uint8)
 
 
-def snr_map(
-    frame: ArrayLike, fwhm: float, *, center: tuple[float, float] | None = None
-) -> Float32:
+def snr_map(frame: ArrayLike, fwhm: float, *, center: tuple[float, float] | None = None) -> Float32:
     """Return the small-sample S/N (Mawet et al. 2014) of every pixel of a frame.
 
     S/N = (x1 - mean(x2)) / (std(x2) sqrt(1 + 1/n2)), where x1 is the flux in an aperture one

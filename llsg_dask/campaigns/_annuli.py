@@ -90,8 +90,9 @@ def require_noise(target: Target, separations: list[float], noise: list[float]) 
 
 
 def _essentials(reduced: Reduced) -> dict[str, Any]:
-    assert reduced.findings and reduced.findings.calibration
+    assert reduced.findings
     _, scale, calibration, candidates = reduced.findings
+    assert calibration
     return {
         "sources": [[c.x, c.y] for c in candidates if c.false_alarm_prob < _STRONG_PROBABILITY],
         "spread": None if scale.spread is None else scale.spread.tolist(),

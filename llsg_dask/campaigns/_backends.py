@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeAlias
 import dask
 import dask.threaded
 from dask.system import cpu_count
+from dask.utils import key_split
 from distributed import KilledWorker, default_client
 from distributed.system import memory_limit
 
@@ -137,8 +138,9 @@ class Cluster:
                     raise
                 check_health(self._client)
             except KilledWorker as error:
+                count, name = error.allowed_failures + 1, key_split(error.task)
                 raise WorkerDied(
-                    f"{error.allowed_failures + 1} workers died while running {error.task[0]}; "
+                    f"{count} workers died while running {name}; "
                     "if they ran out of memory, raise --memory"
                 ) from None
             except CancelledError as error:

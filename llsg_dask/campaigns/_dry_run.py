@@ -82,7 +82,11 @@ def plan_survey(
     not fit such a worker is a problem. Nothing is written.
     """
     survey, rows = Stages.of(methods, roc, limits, seed), read_manifest(Path(manifest))
-    limit, problems, costs = Options(memory=memory).memory, {}, [(0.0, 0.0, 0.0)]
+    limit, problems, costs = (
+        Options._parse({"memory": memory}, "plan").memory,
+        {},
+        [(0.0, 0.0, 0.0)],
+    )
     for row in rows:
         try:
             stages, target = survey.of_row(row), inspect_row(row)

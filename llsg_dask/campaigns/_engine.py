@@ -48,7 +48,7 @@ def cause_of(error: Exception) -> str:
 
 @dataclass(eq=False)
 class _Node:
-    """A job that has started. While it waits for a spread, ``waiting`` has the jobs still to start."""
+    """A job that has started. During a spread, ``waiting`` has the jobs still to start."""
 
     job: Job[Any]
     path: tuple[int, ...]

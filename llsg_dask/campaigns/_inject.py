@@ -88,7 +88,10 @@ def inject(
 
 def _transmitted(transmission: PathLike | ArrayLike, separation: float) -> float:
     if isinstance(transmission, str) or hasattr(transmission, "__fspath__"):
-        name, table = str(transmission), read_columns(Path(str(transmission)), 2)
+        name, table = (
+            str(transmission),
+            read_columns(Path(str(transmission)), 2, names=("sep", "trans")),
+        )
     else:
         name, table = "transmission", np.asarray(transmission, np.float64)
     if table.ndim != 2 or table.shape[1] != 2 or not table.size or not np.isfinite(table).all():

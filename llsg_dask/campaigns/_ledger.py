@@ -7,6 +7,7 @@ import fcntl
 import json
 import logging
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -63,7 +64,8 @@ def _try_lock(file: IO[bytes], kind: int) -> bool:
     except OSError as error:
         if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise
-        log.warning("%s: this file system has no locks, so a second run is not noticed", file.name)
+        message = f"{file.name}: this file system has no locks, so a second run is not noticed"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
     return True
 
 
@@ -101,8 +103,9 @@ def campaign(
     check_folder(folder, kind)
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / _LOCK).open("ab") as lock:
-        # `status` holds the lock for an instant.
-        if not any(_try_lock(lock, fcntl.LOCK_EX) or time.sleep(0.05) for _ in range(5)):  # type: ignore[func-returns-value]
+        if not _try_lock(lock, fcntl.LOCK_EX):
+            time.sleep(0.3)  # `status` holds the lock for an instant.
+        if not _try_lock(lock, fcntl.LOCK_EX):
             raise InputError(f"{folder}: is in use by another run; wait for it, or stop it")
         _folders.remove_partial(folder)
         key, header = _folders.digest(identity), _header(folder)

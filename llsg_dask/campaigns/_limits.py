@@ -1,9 +1,10 @@
 """Detection limits at a stated false-alarm probability."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 import pydantic
@@ -81,10 +82,10 @@ def limits(
     LimitsResult
     """
     settings = LimitsSettings(
-        separations=separations,
+        separations=cast(Any, separations),
         trials=trials,
         false_alarm_prob=false_alarm_prob,
-        masks=masks,
+        masks=tuple(masks),
         mask_radius=mask_radius,
         seed=seed,
     )
@@ -99,7 +100,7 @@ def _trial(
     """Return a position angle, and the flux at which a companion there reaches ``height``."""
     field = baseline.setup.scene.field
     start = np.random.default_rng(baseline.setup.seed).uniform(0, 360) + GOLDEN_ANGLE * index
-    angles = itertools.count(start, 360 / np.e)
+    angles = itertools.count(start, 360 / math.e)
     pa_deg = _annuli.free_angle(field, baseline.separation, baseline.masks, angles)
 
     def margin(flux: float) -> float:

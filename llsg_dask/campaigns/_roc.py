@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
 import pydantic
@@ -97,11 +97,11 @@ def roc(
     RocResult
     """
     settings = RocSettings(
-        separations=separations,
+        separations=cast(Any, separations),
         realizations=realizations,
         noise_range=noise_range,
         flux_range=flux_range,
-        masks=masks,
+        masks=tuple(masks),
         mask_radius=mask_radius,
         seed=seed,
     )

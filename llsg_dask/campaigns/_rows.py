@@ -57,7 +57,7 @@ class Stages:
             raise InputError(row.problem)
         if not row.settings:
             return self
-        own = dict(row.settings)
+        own: dict[str, Any] = dict(row.settings)
         seed = Seeded(seed=own.pop("seed", self.seed)).seed
         texts = [own.pop("method")] if "method" in own else list(self.methods)
         stages: list[Any] = [

@@ -1,7 +1,7 @@
 """Surveys: every row of a manifest through every stage."""
 
-import os
 import logging
+import os
 import time
 from collections.abc import Iterable
 from dataclasses import replace

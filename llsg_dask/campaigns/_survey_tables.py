@@ -80,9 +80,10 @@ class Entry:
         """Take in the candidates of the next method, as its summary has them."""
         self.results.append(self.result_folder(len(self.results), label))
         for number, values in enumerate(candidates):
-            candidate = Candidate(
-                *(math.nan if values[k] is None else values[k] for k in Candidate._fields)
-            )
+            cells: list[Any] = [
+                math.nan if values[k] is None else values[k] for k in CANDIDATE_COLUMNS
+            ]
+            candidate = Candidate(*cells)
             self.found.append(Found(self, label, self.results[-1], number == 0, candidate))
 
     def end_stage(self, stage: str, folder: Path) -> None:

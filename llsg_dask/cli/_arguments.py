@@ -67,5 +67,6 @@ class Arguments:
         this process, as they often take less time than workers do to start.
         """
         default = "local" if campaign or self._cluster else "none"
-        with llsg.connect(**{"cluster": default} | self._cluster):
+        options: dict[str, Any] = {"cluster": default} | self._cluster
+        with llsg.connect(**options):
             yield

@@ -76,7 +76,7 @@ def console() -> Iterator[None]:
         stack.callback(package.removeHandler, handler)
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", DataWarning)
-        warnings.showwarning = lambda message, *_: say(f"warning: {message}")  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")
         yield
 
 

@@ -1,6 +1,7 @@
 """One ring of a reduction, kept so that a fake companion costs only the patches it touches."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from llsg_dask.io._target import Source
 from llsg_dask.kernels._geometry import Field, Patch, Pixels, band
 from llsg_dask.kernels._ring_statistics import aperture_reach
 from llsg_dask.kernels._rotation import MARGIN, stamp_reach
-
 
 Disc = tuple[float, float, float]
 """An (x, y, radius) in the final frame, in pixels."""
@@ -90,7 +90,8 @@ class Baseline:
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move or to spill."""
         layers = [layer for part in self._residuals.values() for layer in part.layers]
-        return sum(a.nbytes for a in (*self._raw.values(), *self._summaries.values(), *layers))
+        arrays: list[Any] = [*self._raw.values(), *self._summaries.values(), *layers]
+        return int(sum(array.nbytes for array in arrays))
 
     def _summarize(self, raw: dict[Patch, Float32]) -> dict[Patch, Float64]:
         method, data = self.setup.method, self.setup.data

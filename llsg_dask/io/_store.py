@@ -23,7 +23,7 @@ FORMAT, FORMAT_VERSION = "llsg-target", 1
 
 def content_hash(observation: Observation, blocks: Iterable[Float32]) -> str:
     """Return a hash of all that a reduction depends on, given the cube in consecutive blocks."""
-    geometry = [observation.cube.shape, observation.center, observation.fwhm]
+    geometry: list[Any] = [observation.cube.shape, observation.center, observation.fwhm]
     digest = hashlib.sha256(np.hstack([*geometry, observation.angles]).astype("<f8").tobytes())
     if observation.psf is not None:
         digest.update(observation.psf.tobytes())

@@ -17,9 +17,9 @@ from llsg_dask._errors import DataWarning, InputError
 from llsg_dask._types import Float32, Float64
 from llsg_dask.io import _folders, _store
 from llsg_dask.io._shards import StoredCube
+from llsg_dask.io.readers._frames import as_array
 from llsg_dask.io.readers._inputs import InputOptions
 from llsg_dask.io.readers._observation import Observation, observe_arrays, read_observation
-from llsg_dask.io.readers._frames import as_array
 from llsg_dask.io.readers._screen import screen
 from llsg_dask.kernels._gather import copy_columns
 from llsg_dask.kernels._geometry import Field, Pixels, Scene

@@ -44,7 +44,8 @@ class Field:
 
     def separations(self, pixels: Pixels) -> Float64:
         """Return each pixel's distance from the star."""
-        return np.sqrt((pixels.x - self.center[0]) ** 2 + (pixels.y - self.center[1]) ** 2)
+        squares: Float64 = (pixels.x - self.center[0]) ** 2 + (pixels.y - self.center[1]) ** 2
+        return np.sqrt(squares)
 
     def offsets(self, pixels: Pixels) -> Float64:
         """Return the (2, pixels) x and y of each pixel, from the star."""

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from llsg_dask._types import Float32, Float64
 
@@ -17,7 +18,7 @@ Factors: TypeAlias = tuple[Float32, Float32]
 
 Solver: TypeAlias = Callable[[Float32], Factors]
 
-OVERSAMPLING = 10
+OVERSAMPLING = 14
 _FIRST_STEPS = 4
 
 
@@ -38,21 +39,30 @@ def reciprocal(values: Float64) -> Float64:
     return 1 / np.where(values > max(values[0], 0) * 1e-14, values, np.inf)
 
 
-def _orthonormal_rows(rows: Float32) -> tuple[Float32, Float64]:
+def _principal_rows(rows: Float32) -> tuple[Float32, Float64]:
     """Return an orthonormal basis of the rows, strongest first, and the rotation that sorts it."""
     exact = rows.astype(np.float64)
     values, rotation = leading_eigenpairs(exact @ exact.T, len(rows))
     return ((rotation * np.sqrt(reciprocal(values))).T @ exact).astype(np.float32), rotation
 
 
+def _orthonormal_rows(rows: Float32) -> Float32:
+    """Return an orthonormal basis of the rows, by Cholesky unless they are nearly dependent."""
+    exact = rows.astype(np.float64)
+    gram = exact @ exact.T
+    lower, failed = lapack.dpotrf(gram, lower=True)
+    if failed or (lower.diagonal() ** 2 < 1e-10 * gram.diagonal()).any():
+        return _principal_rows(rows)[0]
+    return np.asarray(lapack.dtrtri(lower, lower=True)[0] @ exact, np.float32)
+
+
 def dominant_frames(matrix: Float32, rank: int, rng: np.random.Generator) -> Float32:
-    """Return orthonormal rows that roughly span the first ``rank + 10`` left singular vectors."""
+    """Return orthonormal rows that roughly span the leading left singular vectors, and more."""
     size = min(rank + OVERSAMPLING, *matrix.shape)
     # Drawn per frame, not per pixel, so that one dropped pixel leaves the draw as it was.
     basis = rng.standard_normal((size, len(matrix)), dtype=np.float32)
     for _ in range(_FIRST_STEPS):
-        images, _ = _orthonormal_rows(basis @ matrix)
-        basis, _ = _orthonormal_rows(images @ matrix.T)
+        basis = _orthonormal_rows(_orthonormal_rows(basis @ matrix) @ matrix.T)
     return basis
 
 
@@ -62,9 +72,9 @@ def subspace_solver(rank: int, start: Float32) -> Solver:
 
     def solve(matrix: Float32) -> Factors:
         nonlocal basis
-        images, _ = _orthonormal_rows(basis @ matrix)
+        images = _orthonormal_rows(basis @ matrix)
         weights = images @ matrix.T
-        basis, rotation = _orthonormal_rows(weights)
+        basis, rotation = _principal_rows(weights)
         leading = rotation[:, :rank].T.astype(np.float32)
         return (leading @ weights).T, leading @ images
 
@@ -78,8 +88,8 @@ def bilateral_projections(matrix: Float32, rank: int, rng: np.random.Generator) 
     onto the span of Y2, which needs no ill-conditioned inverse.
     """
     start = rng.standard_normal((rank, matrix.shape[1]), dtype=np.float32)
-    left, _ = _orthonormal_rows(start @ matrix.T)
-    right, _ = _orthonormal_rows(left @ matrix)
+    left = _orthonormal_rows(start @ matrix.T)
+    right = _orthonormal_rows(left @ matrix)
     return matrix @ right.T, right
 
 
@@ -87,6 +97,13 @@ def truncated_svd(matrix: Float32, rank: int) -> Factors:
     """Return the best approximation of the given rank."""
     left, values, right = np.linalg.svd(matrix.astype(np.float64), full_matrices=False)
     return (left[:, :rank] * values[:rank]).astype(np.float32), right[:rank].astype(np.float32)
+
+
+def frame_gram(matrix: Float32) -> Float64:
+    """Return ``matrix @ matrix.T``, in float32 whatever the data's units."""
+    unit = 2.0 ** np.frexp(max(matrix.max(initial=0), -matrix.min(initial=0)))[1]
+    scaled = matrix / np.float32(unit)
+    return np.multiply(scaled @ scaled.T, float(unit) ** 2, dtype=np.float64)
 
 
 def small_gram(matrix: Float32 | Float64) -> Float64:

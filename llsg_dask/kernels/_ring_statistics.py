@@ -22,7 +22,7 @@ class RingStatistics(NamedTuple):
     flux: Float64
     mean: Float64
     deviation: Float64
-    count: Float64
+    others: Float64
     places: Float64
     """How many other apertures the ring has room for."""
 
@@ -59,7 +59,9 @@ def _flux_grid(padded: Float32, discs: Float32, grid: Float32) -> None:
                 grid[row, x * _STEPS + phase] = total[x]
 
 
-@kernel(reads(float32, 2), reads(int64), reads(int64), float64, float64, float64, writes(float64, 2))
+@kernel(
+    reads(float32, 2), reads(int64), reads(int64), float64, float64, float64, writes(float64, 2)
+)
 def _walk_rings(
     grid: Float32, ys: Index, xs: Index, x0: float, y0: float, fwhm: float, out: Float64
 ) -> None:
@@ -77,11 +79,17 @@ def _walk_rings(
             x, y = x0 + dx, y0 + dy
             if 0 <= x < x_end and 0 <= y < y_end:
                 column, row = int(x), int(y)
-                below, above = np.uint64(row * stride + column), np.uint64((row + 1) * stride + column)
+                below, above = (
+                    np.uint64(row * stride + column),
+                    np.uint64((row + 1) * stride + column),
+                )
                 one, across = np.uint64(1), np.float32(x - column)
                 low = flat[below] + across * (flat[below + one] - flat[below])
                 high = flat[above] + across * (flat[above + one] - flat[above])
                 flux = np.float64(low + np.float32(y - row) * (high - low))
+                if flux != flux:
+                    # The aperture may still have all its data, though a node beside it has not.
+                    flux = np.float64(grid[int(y + 0.5), int(x + 0.5)])
                 if flux == flux:
                     # Sums about the first flux lose no digits, and a level ring has none left.
                     first = first if count else flux

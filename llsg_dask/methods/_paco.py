@@ -45,9 +45,12 @@ class PACO(Method):
         return [column_means] * 2
 
     def _layers(self, data: PatchData, model: Any) -> list[Float32]:
-        centred = data.matrix - data.matrix.mean(axis=0, dtype=np.float64).astype(np.float32)
+        return self._filter(data.centred(halo=True), data)
+
+    def _filter(self, centred: Float32, data: PatchData) -> list[Float32]:
+        """Return the layers b and a."""
         radius = self._halo(data.scene.field)
-        b, a = matched_filter(centred, data.pixels, data.own, template(data.scene), radius)
+        b, a = matched_filter(centred, data.pixels, data.own, _template(data.scene), radius)
         return [b, np.tile(a, (len(b), 1))]
 
     def _frame(self, images: Float32) -> Float32:
@@ -59,7 +62,7 @@ class PACO(Method):
         return statistic
 
 
-def template(scene: Scene) -> Float32:
+def _template(scene: Scene) -> Float32:
     """Return the PSF, or else a Gaussian with the same FWHM and unit aperture flux."""
     if scene.psf is not None:
         return scene.psf

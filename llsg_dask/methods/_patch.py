@@ -53,9 +53,10 @@ class PatchData:
         """The matrix without the halo."""
         return np.ascontiguousarray(self.matrix[:, : self.own])
 
-    def centred(self) -> Float32:
-        """Return `values` with each pixel's mean over time removed."""
-        centred: Float32 = self.values - self.values.mean(axis=0, dtype=np.float64).astype("f4")
+    def centred(self, *, halo: bool = False) -> Float32:
+        """Return `values`, or the whole matrix, with each pixel's mean over time removed."""
+        matrix = self.matrix if halo else self.values
+        centred: Float32 = matrix - matrix.mean(axis=0, dtype=np.float64).astype(np.float32)
         return centred
 
     def rng(self) -> np.random.Generator:

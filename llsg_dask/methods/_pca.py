@@ -7,7 +7,7 @@ import numpy as np
 
 from llsg_dask._types import Float32, Float64
 from llsg_dask.kernels._geometry import Field, Patch, tile
-from llsg_dask.kernels._low_rank import leading_eigenpairs
+from llsg_dask.kernels._low_rank import frame_gram, leading_eigenpairs
 from llsg_dask.methods._base import RankedMethod
 from llsg_dask.methods._patch import PatchData
 
@@ -39,8 +39,7 @@ class PCA(RankedMethod):
         return 20 * frames * pixels + 32 * frames**2
 
     def _summary(self, data: PatchData) -> Float64:
-        centred = data.centred().astype(np.float64)
-        return centred @ centred.T
+        return frame_gram(data.centred())
 
     def _model(self, total: Float64) -> Float32:
         return leading_eigenpairs(total, self._rank(lambda: total))[1].astype(np.float32)
@@ -51,4 +50,5 @@ class PCA(RankedMethod):
     def _by_rank(self, data: PatchData, model: Float32, ranks: Sequence[int]) -> list[Float32]:
         centred = data.centred()
         weights = model.T @ centred
-        return [centred - model[:, :rank] @ weights[:rank] for rank in ranks]
+        starlight = (model[:, :rank] @ weights[:rank] for rank in ranks)
+        return [np.subtract(centred, light, out=light) for light in starlight]

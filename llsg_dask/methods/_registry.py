@@ -16,7 +16,7 @@ from llsg_dask.methods._base import Method
 def known_methods() -> dict[str, type[Method]]:
     """Return, from each file ``_name.py``, the method that is called ``name``."""
     return {
-        member._name: member
+        module.name[1:]: member
         for module in pkgutil.iter_modules(methods.__path__)
         for member in vars(importlib.import_module(f"{methods.__name__}.{module.name}")).values()
         if isinstance(member, type) and vars(member).get("_name") == module.name[1:]

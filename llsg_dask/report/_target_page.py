@@ -84,7 +84,7 @@ def _angle_plot(target: Target) -> dict[str, Any]:
     low, high = angles.min() - margin, angles.max() + margin
     frames = np.unique(np.linspace(0, last, _ANGLES_SHOWN).astype(int))
 
-    def height(angle: float) -> float:
+    def height(angle: Any) -> float:
         return round(float(160 * (high - angle) / (high - low)), 1)
 
     return {

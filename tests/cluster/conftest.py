@@ -4,12 +4,9 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 import yaml
-from browser import page  # noqa: F401
-from slurm import slurm, slurm_configuration  # noqa: F401
 
 DRIVER = """
 import sys, time
@@ -26,20 +23,6 @@ if __name__ == "__main__":
     except KeyboardInterrupt:
         sys.exit(130)
 """
-
-
-@pytest.fixture
-def eventually():
-    """Wait until a function returns something true, and return that."""
-
-    def wait(condition, seconds=60):
-        deadline = time.monotonic() + seconds
-        while not (result := condition()):
-            assert time.monotonic() < deadline, "timed out"
-            time.sleep(0.1)
-        return result
-
-    return wait
 
 
 @pytest.fixture

@@ -1,0 +1,64 @@
+import dask
+import pytest
+from threadpoolctl import threadpool_info
+
+from llsg_dask.campaigns._engine import Engine, Spread, just
+from llsg_dask.graph._tasks import single
+
+
+def run(job):
+    with dask.config.set(num_workers=2):
+        return Engine().run(job)
+
+
+def test_only_a_window_of_jobs_is_open_and_parents_finish_in_turn():
+    open_now, most, finished = set(), [], []
+
+    def leaf(name):
+        open_now.add(name)
+        most.append(len(open_now))
+        yield single("leaf", abs, 1)
+        open_now.remove(name)
+
+    def parent(number):
+        yield Spread(leaf((number, i)) for i in range(30))
+        finished.append((number, len(most)))
+
+    run(just(Spread(map(parent, range(10)))))
+    assert len(most) == 300 and max(most) == 5
+    assert all(started <= 30 * (number + 3) for number, started in finished)
+
+
+def test_an_error_reaches_the_job_that_asked_and_then_its_parent():
+    def child():
+        with pytest.raises(ZeroDivisionError):
+            yield single("divide", divmod, 1, 0)
+        raise KeyError("mine")
+
+    def parent():
+        with pytest.raises(KeyError, match="mine"):
+            yield Spread([child(), just(single("fine", abs, 1))])
+        yield Spread([])
+        return "recovered"
+
+    assert run(parent()) == "recovered"
+
+
+def test_an_interrupt_unwinds_every_job_children_first():
+    closed = []
+
+    def job(name, request):
+        try:
+            yield request
+            raise KeyboardInterrupt
+        finally:
+            closed.append(name)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(job("parent", Spread([job("child", single("task", abs, 1))])))
+    assert closed == ["child", "parent"]
+
+
+def test_tasks_see_one_blas_thread():
+    libraries = run(just(single("look", threadpool_info)))
+    assert {library["num_threads"] for library in libraries if library["user_api"] == "blas"} == {1}

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import llsg_dask as llsg
+from llsg_dask.kernels._apertures import aperture_flux
+from llsg_dask.kernels._geometry import band
+from llsg_dask.kernels._rotation import Derotator
+
+PSF = 0.5 ** (np.hypot(*(np.indices((21, 21)) - 10)) ** 2 / 4)
+SWEEP = np.linspace(-40, 50, 7)
+
+
+def blank(shape=(61, 61), angles=SWEEP, center=None):
+    return llsg.Target(np.zeros((len(angles), *shape)), angles, psf=PSF, fwhm=4, center=center)
+
+
+@pytest.mark.parametrize("pa", [20, 115.5, 200, 333])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"shape": (60, 64)},
+        {"center": (29.4, 31.5)},
+        {"angles": (SWEEP + 350) % 360},
+        {"angles": [10, 10, 70, 70]},
+    ],
+)
+def test_a_derotated_fake_is_where_and_what_was_asked(options, pa):
+    target = llsg.inject(blank(**options), separation=16.4, pa=pa, flux=100)
+    field, image = target._scene.field, np.zeros(target.shape[1:])
+    inside, source = band(field, 0, 25), band(field, 0, field.corner)
+    derotate = Derotator(field, field.offsets(inside), [source])
+    for frame in derotate([target._source().columns(source)], target.angles):
+        image[inside] = frame
+        place = [np.average(axis, weights=frame) for axis in (inside.x, inside.y)]
+        assert place == pytest.approx(field.position(16.4, pa), abs=0.05)
+        assert aperture_flux(image, *place, 4) == pytest.approx(100, rel=0.01)
+
+
+def test_a_fake_that_leaves_the_frame_is_clipped():
+    with pytest.warns(llsg.DataWarning, match="outside"):
+        cube = llsg.inject(blank(angles=[0, 0, 90]), separation=31, pa=270, flux=100).cube
+    assert cube[0, :, -1].max() > 1 and not cube[0, :, :40].any()
+
+
+def test_zero_flux_changes_no_bit_and_the_source_is_never_changed(empty, tmp_path):
+    before = empty.cube
+    assert llsg.inject(empty, separation=15, pa=3, flux=0).cube.tobytes() == before.tobytes()
+    fake = llsg.inject(empty, separation=15, pa=3, flux=-50)
+    with pytest.raises(llsg.InputError, match="other data"):
+        fake.save(empty.path)
+    assert (fake.save(tmp_path / "new.zarr").cube - before).min() < -1
+    assert empty.cube.tobytes() == before.tobytes()
+
+
+def test_transmission_dims_the_fake(tmp_path):
+    (tmp_path / "t.csv").write_text("transmission,separation\n0.2,10\n0.6,20\n")
+    full = llsg.inject(blank(), separation=15, pa=0, flux=100).cube
+    for table in tmp_path / "t.csv", [[20, 0.6], [10, 0.2]]:
+        dim = llsg.inject(blank(), separation=15, pa=0, flux=100, transmission=table).cube
+        np.testing.assert_allclose(dim, 0.4 * full, atol=1e-5)
+    with pytest.raises(llsg.InputError, match="from 0 to 1"):
+        llsg.inject(blank(), separation=15, pa=0, flux=1, transmission=[[10, 20], [20, 60]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda target, _: llsg.inject(target, separation=15, pa=0, flux=1),
+        lambda target, folder: llsg.fit(target, (40, 40), folder),
+        llsg.roc,
+        llsg.limits,
+    ],
+)
+def test_fake_companions_without_a_psf_say_how_to_give_one(empty, tmp_path, call):
+    with pytest.raises(llsg.InputError, match="--psf FILE"):
+        call(llsg.Target(empty.cube, empty.angles, fwhm=4.6), tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from llsg_dask.kernels import _low_rank
+from llsg_dask.kernels._gaps import fill_gaps
+
+
+def with_spectrum(values, shape=(50, 200)):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((n, len(values))))[0] for n in shape)
+    return (left * values @ right.T).astype("f4")
+
+
+def solve(name, matrix, rank):
+    rng = np.random.default_rng(1)
+    if name == "brp":
+        return np.matmul(*_low_rank.bilateral_projections(matrix, rank, rng))
+    start = _low_rank.dominant_frames(matrix, rank, rng)
+    return np.matmul(*_low_rank.subspace_solver(rank, start)(matrix))
+
+
+def test_subspace_iteration_matches_the_svd_over_five_decades():
+    matrix = with_spectrum(np.geomspace(1e5, 1, 40))
+    exact = np.matmul(*_low_rank.truncated_svd(matrix, 12))
+    error = np.linalg.norm(solve("subspace", matrix, 12) - exact)
+    assert error < 1e-3 * np.linalg.norm(matrix - exact)
+
+
+@pytest.mark.parametrize("name", ["subspace", "brp"])
+@pytest.mark.parametrize("values", [[9, 5, 3, 2, 1], [4, 1], [0]])
+def test_a_matrix_of_no_more_than_the_rank_is_reproduced(name, values):
+    matrix = with_spectrum(np.array(values, float))
+    np.testing.assert_allclose(solve(name, matrix, 5), matrix, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1, 1e25])
+def test_the_gram_matrix_survives_any_units(unit):
+    matrix = with_spectrum(np.array([3.0, 1.0])) * np.float32(unit)
+    expected = matrix.astype("f8") @ matrix.T
+    np.testing.assert_allclose(_low_rank.frame_gram(matrix), expected, atol=1e-6 * unit**2)
+
+
+def test_the_rank_for_a_share_of_the_variance():
+    gram = np.diag([50.0, 30, 15, 5])
+    assert [_low_rank.rank_for_variance(gram, share) for share in (0.4, 0.7, 0.9)] == [1, 2, 3]
+
+
+def test_gaps_follow_the_starlight_not_the_mean():
+    matrix = with_spectrum(np.array([100.0, 30.0]))
+    missing = np.random.default_rng(2).random(matrix.shape) < 0.03
+    filled = np.where(missing, np.float32("nan"), matrix)
+    fill_gaps(filled, missing, np.random.default_rng(0))
+    assert np.array_equal(filled[~missing], matrix[~missing])
+    assert (filled - matrix)[missing].std() < 0.2 * matrix.std()
