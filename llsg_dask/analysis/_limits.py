@@ -9,7 +9,7 @@ from scipy import special
 from llsg_dask._types import Float64
 
 _STEP = math.log(2)
-_MOST_STEPS = 14
+_MOST_STEPS = 10
 _REFINEMENTS = 3
 
 

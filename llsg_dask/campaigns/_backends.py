@@ -11,10 +11,10 @@ import dask.threaded
 from dask.system import cpu_count
 from dask.utils import key_split
 from distributed import KilledWorker, default_client
-from distributed.system import memory_limit
 
 from llsg_dask._errors import ClusterError
 from llsg_dask.cluster._dashboard import publish
+from llsg_dask.cluster._local import process_memory
 from llsg_dask.cluster._watch import capacity, check_health, check_workers
 from llsg_dask.graph._tasks import Work
 
@@ -64,7 +64,7 @@ class Threads:
         self._drivers = ThreadPoolExecutor(self._slots + 1, "llsg-graph")
 
     def capacity(self) -> tuple[int, int | None]:
-        return self._slots, memory_limit() // self._slots
+        return self._slots, process_memory() // self._slots
 
     def check(self, reads: Sequence[Path], writes: Path | None) -> None:
         """Threads see what this process sees."""

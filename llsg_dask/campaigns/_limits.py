@@ -152,8 +152,9 @@ def limits_job(
         scale, height, extrapolated = _threshold(target, look, settings.false_alarm_prob)
         noise = yield from _annuli.annulus_noise(reducer, ledger, radii, masks)
         _annuli.require_noise(target, radii, noise)
+        # Searches start low: LLSG takes a very bright companion for starlight, and loses it again.
         yield Spread(
-            runner.job(ring, region, f"{method._name}-limits", _trial, scale, height, 1.5 * level)
+            runner.job(ring, region, f"{method._name}-limits", _trial, scale, height, level / 2)
             for ring, region, level in zip(series, regions, noise, strict=True)
         )
         about = identity | {"settings": settings.model_dump(), "extrapolated": extrapolated}

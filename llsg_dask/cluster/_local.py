@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import resource
 import signal
 import sys
 import tempfile
@@ -54,6 +55,12 @@ def _environment_restored() -> Iterator[None]:
         os.environ.update(before)
 
 
+def process_memory() -> int:
+    """Return the bytes that one process may use. Dask knows of cgroups, but not of ``ulimit -v``."""
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([MEMORY_LIMIT, *(cap for cap in caps if cap > 0)])
+
+
 @contextmanager
 def local_cluster(options: Options) -> Iterator[Client]:
     """Yield the client of single-threaded worker processes on loopback."""
@@ -66,7 +73,7 @@ def local_cluster(options: Options) -> Iterator[Client]:
             host="127.0.0.1",
             dashboard=options.dashboard,
             worker_class=_ObedientNanny,
-            memory_limit=options.memory or MEMORY_LIMIT // workers,
+            memory_limit=options.memory or min(MEMORY_LIMIT // workers, process_memory()),
             local_directory=scratch,
         ) as client,
     ):

@@ -1,7 +1,7 @@
-"""Resampling: Lanczos-4 derotation of patches, and a PSF moved along a track."""
+"""Lanczos-4 resampling: derotation of patches, and a PSF moved along a track."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -22,17 +22,14 @@ _CANVAS_PIXELS = 1 << 18
 _CHUNK = 512
 
 
-def _sinc_taps(window: Callable[[Float64], Float64]) -> Float32:
-    """Return the 8 weights at each phase, for a window on -1 to 1."""
+def _lanczos_taps() -> Float32:
     distance = np.arange(-3, 5) - np.arange(_PHASES)[:, None] / _PHASES
-    taps = np.sinc(distance) * window(distance / 4)
+    taps = np.sinc(distance) * np.sinc(distance / 4)
     taps[0] = distance[0] == 0
     return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32).reshape(-1)
 
 
-_TAPS = _sinc_taps(np.sinc)
-# Lanczos brightens a PSF by up to 1%. This Kaiser window keeps the flux of a fake to 0.1%.
-_STAMP_TAPS = _sinc_taps(lambda u: np.i0(6 * np.sqrt(1 - u**2)))
+_TAPS = _lanczos_taps()
 
 
 class Frames(Protocol):
@@ -153,4 +150,4 @@ def add_stamps(matrix: Float32, pixels: Pixels, psf: Float32, track: Float64, fl
 
     Returns whether the PSF fell on any of the pixels.
     """
-    return _stamp(matrix, pixels.y, pixels.x, np.pad(psf, TAPS - 1), track, flux, _STAMP_TAPS)
+    return _stamp(matrix, pixels.y, pixels.x, np.pad(psf, TAPS - 1), track, flux, _TAPS)

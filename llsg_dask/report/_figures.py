@@ -83,17 +83,17 @@ def separations_figure(figure: Any, statistics: dict[str, Any]) -> None:
 
 def limits_figure(figure: Any, target: dict[str, Any], limits: Table, thresholds: Table) -> None:
     """Draw the limits against separation, and the map of completeness."""
-    curve, chart = figure.subplots(1, 2, sharey=True)
+    curve, chart = figure.subplots(1, 2, sharex=True, sharey=True)
     unit, scale = target["star_flux"] or 1, target["pixel_scale"] or 1
     radii, fluxes = np.array(limits["separation_px"]), np.array(thresholds["flux"]) / unit
-    shown = fluxes[np.isfinite(fluxes) & (fluxes > 0)]
-    bottom, top = (shown.min() / 2, shown.max() * 2) if shown.size else (1, 10)
+    shown = np.array([limits[name] for name in ("flux_50_low", "flux_50", "flux_95")]) / unit
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    bottom, top = (shown.min() / 2, shown.max() * 3) if shown.size else (1, 10)
     for level in (95, 50):
-        flux, low, high = (
-            np.array(limits[f"flux_{level}{end}"]) / unit for end in ("", "_low", "_high")
-        )
-        curve.plot(radii * scale, flux, "o-", label=f"{level}% recovered")
-        curve.fill_between(radii * scale, *np.clip([low, high], bottom, top), alpha=0.2)
+        bounds = np.array([limits[f"flux_{level}{end}"] for end in ("", "_low", "_high")]) / unit
+        flux, low, high = np.where(np.isfinite(bounds[0]), np.clip(bounds, bottom, top), np.nan)
+        errors = np.abs([flux - low, high - flux])
+        curve.errorbar(radii * scale, flux, errors, marker="o", label=f"{level}% recovered")
     edges = np.geomspace(bottom, top, 81)
     rings = [fluxes[thresholds["separation_px"] == radius] for radius in radii]
     shares = np.array([(ring <= edges[:-1, None]).mean(axis=1) for ring in rings]).T
@@ -136,4 +136,4 @@ def fit_figure(
         axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half), xlabel="x (px)", title=title)
     panels[0].set_ylabel("y (px)")
     figure.colorbar(image, ax=panels, label="Final frame (cube's units)")
-    figure.set_figwidth(10)
+    figure.set_layout_engine("compressed")

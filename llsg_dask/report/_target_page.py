@@ -22,7 +22,7 @@ from llsg_dask.report._pages import data_url, render
 _SIDE = 400
 _THUMBNAIL = 128
 _NO_DATA = 255
-_MARKED = 10
+_MARKED = 0.5
 _ANGLES_SHOWN = 400
 
 
@@ -115,7 +115,7 @@ def target_page(
         pictures=pictures,
         colour_bar=data_url(_png(np.linspace(0, 1, 64, dtype=np.float32)[:, None], 0, 1)),
         candidates=candidates,
-        marked=candidates[:_MARKED],
+        marked=[c for i, c in enumerate(candidates) if not i or c.false_alarm_prob < _MARKED],
         sky=_sky(target),
         angles=_angle_plot(target),
     )

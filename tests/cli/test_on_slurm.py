@@ -1,0 +1,47 @@
+"""The same commands through a real sbatch, by changing only --cluster."""
+
+import pytest
+
+from llsg_dask.kernels._jit import cache_folder
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """Keep the jobs' logs out of the user's own folders, but use the kernels compiled there."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", cache_folder().rsplit("/", 2)[0])
+    monkeypatch.setenv("HOME", str(tmp_path))
+
+
+def cluster_file(folder, **changes):
+    values = {"system": "slurm", "cores": 1, "memory": "2GB", "host": "127.0.0.1"} | changes
+    (folder / "queue.yaml").write_text(
+        "".join(f"{key}: {value}\n" for key, value in values.items())
+    )
+    return folder / "queue.yaml"
+
+
+def test_a_survey_survives_ctrl_c_and_scancel(slurm, start, eventually, survey, tmp_path):
+    options = "--cluster", cluster_file(tmp_path), "--workers", 2
+    first = start(survey, *options)
+    eventually(first.done)
+    first.press_ctrl_c()
+    assert first.wait(60) == 130 and "ssh -N -L" in first.log
+    eventually(lambda: not slurm.jobs(), 15)
+
+    second = start(survey, *options)
+    eventually(lambda: slurm.jobs("RUNNING") and len(list(second.folder.glob("targets/t*"))) > 12)
+    slurm.cancel(slurm.jobs("RUNNING")[0])
+    assert second.wait() == 0 and survey.matches(second.folder)
+    eventually(lambda: not slurm.jobs(), 15)
+
+
+def test_a_campaign_outlives_its_workers(slurm, start, eventually, roc, tmp_path):
+    run = start(roc, "--cluster", cluster_file(tmp_path, walltime=5, lifetime="8s"), "--workers", 1)
+    assert run.wait(300) == 0 and roc.matches(run.folder)
+    assert len(list(tmp_path.glob("**/job-*.log"))) > 1
+    eventually(lambda: not slurm.jobs(), 15)
+
+
+def test_a_wrong_partition_is_a_clear_error(slurm, start, roc, tmp_path):
+    run = start(roc, "--cluster", cluster_file(tmp_path, queue="nowhere"))
+    assert run.wait(60) == 2 and "partition" in run.log and "Traceback" not in run.log

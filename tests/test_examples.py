@@ -1,0 +1,103 @@
+"""Every example of the README and the docs, every notebook and every workflow, at a small size.
+
+Blocks fenced as ``sh`` or ``python`` are run, a page at a time. Workflows run from the commands
+in their own opening comments.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from astropy.io import fits
+from nbclient import NotebookClient
+
+import llsg_dask as llsg
+
+ROOT = Path(__file__).parents[1]
+SMALLER = {"realizations": 8, "targets": 2, "trials": 19, "workers": 2}
+FENCE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if FENCE.search(page.read_text())
+]
+WORKFLOWS = sorted([*ROOT.glob("workflows/*.yaml"), *ROOT.glob("workflows/*.py")])
+
+
+def shrunk(text):
+    for name, count in SMALLER.items():
+        text = re.sub(
+            rf"\b({name}(?: |=|: ))(\d+)", lambda m, n=count: f"{m[1]}{min(int(m[2]), n)}", text
+        )
+    return text
+
+
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    """What the examples take for granted. The cube has a planet where beta Pic has."""
+    folder = tmp_path_factory.mktemp("examples")
+    empty = llsg.simulate_target(frames=16, planets=0).target
+    target = llsg.inject(empty, separation=16.8, pa=210.8, flux=2500)
+    for name in "cube", "angles", "psf":
+        fits.writeto(folder / f"{name}.fits", getattr(target, name))
+    target.save(folder / "betapic.zarr")
+    llsg.simulate_target(frames=18, size=141, planets=0).target.save(folder / "TARGET")
+    llsg.simulate_survey(folder / "sims", targets=2, frames=16)
+    for name in "deploy", "workflows":
+        shutil.copytree(ROOT / name, folder / name)
+    for path in folder.glob("workflows/*.yaml"):
+        path.write_text(shrunk(path.read_text()))
+    return folder
+
+
+@pytest.fixture
+def execute(template, tmp_path):
+    folder = shutil.copytree(template, tmp_path / "run")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+    def run(language, text):
+        (folder / "example").write_text(shrunk(text))
+        program = ["bash", "-e"] if language == "sh" else [sys.executable]
+        done = subprocess.run(
+            [*program, "example"], cwd=folder, env=os.environ | {"PATH": path}, capture_output=True
+        )
+        assert done.returncode == 0, f"{text}\n{done.stderr.decode()}"
+
+    return run
+
+
+@pytest.mark.parametrize("document", PAGES, ids=lambda path: path.name)
+def test_the_examples_of_a_page_run(execute, request, document):
+    blocks = FENCE.findall(document.read_text())
+    if any("local-slurm run" in text for _, text in blocks):
+        request.getfixturevalue("slurm_configuration")
+    for language in dict.fromkeys(language for language, _ in blocks):
+        execute(language, "\n".join(text for kind, text in blocks if kind == language))
+
+
+@pytest.mark.parametrize("workflow", WORKFLOWS, ids=lambda path: path.name)
+def test_a_workflow_runs_as_it_says(execute, workflow):
+    commands = re.findall(r"^(?:# )?    ((?:llsg|python) .*)", workflow.read_text(), re.MULTILINE)
+    assert commands
+    execute("sh", "\n".join(commands))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_notebook_runs_on_the_public_api(path, tmp_path):
+    notebook = nbformat.reads(shrunk(path.read_text()), as_version=4)
+    assert not re.search(r"\._|llsg_dask\.", "".join(cell.source for cell in notebook.cells))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("text/html" in output.get("data", ()) for output in outputs)
+
+
+def test_links_between_pages_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = [(p, link) for p in pages for link in re.findall(r"\]\(([^)#:]+)[)#]", p.read_text())]
+    assert links and not [(p.name, link) for p, link in links if not (p.parent / link).exists()]
