@@ -86,10 +86,11 @@ def pca(_: Path) -> None:
 
 def annular_pca(_: Path) -> None:
     """612 x 161 x 161, 10 components, annuli of 10 px, libraries of 200 frames"""
+    # At a rotation of 1 FWHM, VIP has no library for the innermost annulus and stops.
     target = paper_sized()
-    settings = {"fwhm": target.fwhm, "ncomp": 10, "asize": 10, "delta_rot": 1, **QUIET}
+    settings = {"fwhm": target.fwhm, "ncomp": 10, "asize": 10, "delta_rot": 0.5, **QUIET}
     theirs = seconds(lambda: vip().psfsub.pca_annular(target.cube, target.angles, **settings))
-    compare("annular_pca", our_time(target, "annular_pca", 1), theirs)
+    compare("annular_pca", our_time(target, "annular_pca:rotation=0.5", 1), theirs)
 
 
 def paco(_: Path) -> None:

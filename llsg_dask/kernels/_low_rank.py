@@ -101,6 +101,10 @@ def truncated_svd(matrix: Float32, rank: int) -> Factors:
 
 def frame_gram(matrix: Float32) -> Float64:
     """Return ``matrix @ matrix.T``, in float32 whatever the data's units."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = matrix @ matrix.T
+    if 1e-20 < gram.diagonal().max() < 1e30:
+        return gram.astype(np.float64)
     unit = 2.0 ** np.frexp(max(matrix.max(initial=0), -matrix.min(initial=0)))[1]
     scaled = matrix / np.float32(unit)
     return np.multiply(scaled @ scaled.T, float(unit) ** 2, dtype=np.float64)

@@ -98,6 +98,16 @@ def _select(keys: NDArray[np.int32], count: int, rank: int) -> np.float32:
     return _value(np.int32(found))
 
 
+@kernel(reads(int32), int64, float32)
+def _before(keys: NDArray[np.int32], rank: int, value: np.float32) -> np.float32:
+    """Return the value of the rank below, given that of ``rank``, in one pass."""
+    limit, largest, below = _key(value), np.int32(_FIRST), 0
+    for i in range(len(keys)):
+        below += keys[i] < limit
+        largest = max(largest, keys[i] if keys[i] < limit else np.int32(_FIRST))
+    return _value(largest) if below == rank else value
+
+
 @kernel(float32, float32, int32)
 def _offset(value: np.float32, centre: np.float32, bits: np.int32) -> np.float32:
     return np.int32(np.float32(value - centre).view(np.int32) & bits).view(np.float32)
@@ -151,7 +161,7 @@ def _median(
         everything = np.float32(np.inf)
         below, inside = _collect(values, centre, bits, -everything, everything, keys)
     upper = _select(keys, inside, size // 2 - below)
-    lower = upper if size % 2 else _select(keys, inside, size // 2 - 1 - below)
+    lower = upper if size % 2 else _before(keys[:inside], size // 2 - below, upper)
     return np.float32((np.float64(lower) + np.float64(upper)) / 2)
 
 
