@@ -12,6 +12,10 @@ from benchmarks.tools import LOOPBACK, PLANET, betapic, show
 _METHODS = "llsg:rank=5", "pca:rank=10", "llsg", "median", "annular_pca", "pcp", "paco", "best"
 
 
+def _interval(estimate: dict[str, float]) -> str:
+    return "{value:.3f} ({low:.3f} to {high:.3f})".format(**estimate)
+
+
 def false_alarms(folder: Path) -> None:
     """The share of 300 targets without a planet whose strongest candidate is below 0.05 and 0.01"""
     with llsg.connect(dashboard=LOOPBACK):
@@ -41,10 +45,20 @@ def methods(folder: Path) -> None:
         inner = summary["separations"][0]["methods"][label]["tpr_at_snr_5"]
         names = "tpr_at_1pct_fpr", "auc", "distance", "tpr_at_snr_5", "fpr_at_snr_5"
         rates = {name: found[name] for name in names} | {"tpr_at_snr_5 at 2 FWHM": inner}
-        text = ", ".join(
-            "{} {value:.3f} ({low:.3f}-{high:.3f})".format(n, **r) for n, r in rates.items()
-        )
+        text = ", ".join(f"{name} {_interval(rate)}" for name, rate in rates.items())
         show(f"{label}: {text}, {our_time(target, label, 3):.2f} s")
+
+
+def simulated_methods(folder: Path) -> None:
+    """The true-positive rate at 1% false positives, pooled over 5 targets with 200 trials each"""
+    with llsg.connect(dashboard=LOOPBACK):
+        for seed, noise in enumerate(("calm", "windy"), 40_000):
+            sky = llsg.simulate_survey(folder / noise, targets=5, planets=0, noise=noise, seed=seed)
+            stages = {"methods": ("paco", "best", "llsg"), "roc": {"realizations": 200}}
+            pooled = llsg.survey(sky, folder / f"{noise}-survey", **stages).summary["roc"]
+            for label, found in pooled["overall"]["methods"].items():
+                rates = (part["tpr_at_1pct_fpr"] for part in (found, found["difference"]) if part)
+                show(f"{noise}, {label}: " + ", less paco's ".join(map(_interval, rates)))
 
 
 def _recovered(target: llsg.Target, separation: float, pa: float, flux: float) -> bool:
@@ -83,4 +97,4 @@ def error_bars(folder: Path) -> None:
     show("separation {:.0%}, angle {:.0%}, flux {:.0%}".format(*np.mean(inside, axis=0)))
 
 
-BENCHMARKS = [false_alarms, methods, limits, error_bars]
+BENCHMARKS = [false_alarms, methods, simulated_methods, limits, error_bars]

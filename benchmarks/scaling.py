@@ -29,8 +29,13 @@ def workers(folder: Path) -> None:
 def frames(_: Path) -> None:
     """161 x 161 px, one core, ten times the frames"""
     for few in 61, 612:
-        targets = (llsg.simulate_target(frames=n, size=161).target for n in (few, 10 * few))
-        short, long = (our_time(target, "llsg", 3) for target in targets)
+        small, large = (llsg.simulate_target(frames=n, size=161).target for n in (few, 10 * few))
+        # Ten short runs take turns with a long one, so that a busy machine slows both alike.
+        rounds = [
+            (sum(our_time(small, "llsg", 1) for _ in range(10)) / 10, our_time(large, "llsg", 1))
+            for _ in range(3)
+        ]
+        short, long = map(min, zip(*rounds, strict=True))
         show(f"{few} frames {short:.2f} s, {10 * few} frames {long:.2f} s, {long / short:.1f}x")
 
 

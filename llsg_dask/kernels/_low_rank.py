@@ -20,6 +20,7 @@ Solver: TypeAlias = Callable[[Float32], Factors]
 
 OVERSAMPLING = 14
 _FIRST_STEPS = 4
+_BLOCK_VALUES = 1 << 18
 
 
 def leading_eigenpairs(gram: Float64, count: int) -> tuple[Float64, Float64]:
@@ -97,6 +98,14 @@ def truncated_svd(matrix: Float32, rank: int) -> Factors:
     """Return the best approximation of the given rank."""
     left, values, right = np.linalg.svd(matrix.astype(np.float64), full_matrices=False)
     return (left[:, :rank] * values[:rank]).astype(np.float32), right[:rank].astype(np.float32)
+
+
+def subtract_product(matrix: Float32, factors: Factors, out: Float32) -> None:
+    """Set ``out`` to the matrix less its approximation, in runs of frames that stay in cache."""
+    (left, right), step = factors, _BLOCK_VALUES // matrix.shape[1] + 1
+    for start in range(0, len(matrix), step):
+        run = slice(start, start + step)
+        np.subtract(matrix[run], np.matmul(left[run], right, out=out[run]), out=out[run])
 
 
 def frame_gram(matrix: Float32) -> Float64:

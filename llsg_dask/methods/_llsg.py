@@ -76,11 +76,11 @@ class LLSG(RankedMethod):
                 yield functools.partial(_low_rank.truncated_svd, rank=rank)
 
     def _split(self, matrix: Float32, solve: Solver) -> tuple[Factors, Float32]:
-        """Return the factors of L, and S. One buffer holds M - S, L, M - L and S in turn."""
+        """Return the factors of L, and S. One buffer holds M - S, M - L and S in turn."""
         work = np.empty_like(matrix)
         for iteration in range(self.iterations):
             factors = solve(np.subtract(matrix, work, out=work) if iteration else matrix)
-            np.subtract(matrix, np.matmul(*factors, out=work), out=work)
+            _low_rank.subtract_product(matrix, factors, work)
             self._sparsify(work)
         return factors, work
 

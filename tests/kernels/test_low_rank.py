@@ -52,3 +52,11 @@ def test_gaps_follow_the_starlight_not_the_mean():
     fill_gaps(filled, missing, np.random.default_rng(0))
     assert np.array_equal(filled[~missing], matrix[~missing])
     assert (filled - matrix)[missing].std() < 0.2 * matrix.std()
+
+
+def test_the_product_is_subtracted_from_every_run_of_frames():
+    rng = np.random.default_rng(0)
+    matrix, left, right = (rng.standard_normal(s, "f4") for s in [(700, 900), (700, 3), (3, 900)])
+    out = np.full_like(matrix, np.nan)
+    _low_rank.subtract_product(matrix, (left, right), out)
+    np.testing.assert_allclose(out, matrix - left @ right, atol=1e-5)
