@@ -1,11 +1,12 @@
 """How our time changes with workers, frames and targets."""
 
 import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
+import numpy as np
 import psutil
 
 import llsg_dask as llsg
@@ -13,6 +14,7 @@ from benchmarks import tools
 from benchmarks.speed import compare, our_time, vip_llsg, vip_snr_map
 from benchmarks.tools import LOOPBACK, paper_sized, run, seconds, show
 from llsg_dask.campaigns import _survey
+from llsg_dask.graph import _tasks
 
 _WORKERS = 200
 
@@ -71,45 +73,62 @@ def survey(folder: Path) -> None:
     compare("per target and core", 2 * runs[2].seconds / 300, theirs)
 
 
+def _record(connection: Any) -> Callable[[], object]:
+    """Have the workers keep what they send to the client.
+
+    Returns the call after which they answer every task at once, with the last answer of its kind.
+    """
+
+    def install(dask_worker: Any) -> None:
+        answers, compute = {}, _tasks.alone
+
+        def record(function: Callable[..., object], *arguments: object) -> object:
+            result = compute(function, *arguments)
+            if function in (_survey._open, _survey._publish):
+                answers[function] = result
+            return result
+
+        _tasks.alone = record
+        dask_worker.replay = lambda function, *_: answers.get(function)
+
+    connection.run(install)
+    return lambda: connection.run(lambda dask_worker: setattr(_tasks, "alone", dask_worker.replay))
+
+
 def scheduler(folder: Path) -> None:
     """CPU time of scheduler and client for paper-sized targets, with tasks cut for 200 workers"""
     paper_sized().save(folder / "target.zarr")
-    cut = functools.partial(_survey.task_samples, targets=100 * _WORKERS, slots=_WORKERS)
+    whole = _survey._whole_samples(targets=100 * _WORKERS, slots=_WORKERS)
     with (
         tools.separate_cluster(folder, 2) as (address, processes),
         llsg.connect(address) as connection,
-        mock.patch.object(_survey, "task_samples", lambda target, *_: cut(target)),
+        mock.patch.object(_survey, "_whole_samples", lambda *_: whole),
     ):
-        everyone = [psutil.Process(), *processes]
 
-        def used(call: Callable[[], object]) -> list[float]:
-            """Return the seconds that pass, and the CPU seconds of each process."""
-            before = [time.perf_counter(), *(sum(p.cpu_times()[:2]) for p in everyone)]
-            call()
-            after = [time.perf_counter(), *(sum(p.cpu_times()[:2]) for p in everyone)]
-            return [b - a for a, b in zip(before, after, strict=True)]
+        def counters() -> np.ndarray:
+            tasks = connection.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+            cpu = (sum(process.cpu_times()[:2]) for process in (psutil.Process(), *processes))
+            return np.array([tasks, *cpu])
 
-        def search(count: int) -> None:
+        def per_target(count: int) -> np.ndarray:
             rows = "".join(f"t{i},target.zarr\n" for i in range(count))
             (folder / "rows.csv").write_text("name,cube\n" + rows)
-            llsg.survey(folder / "rows.csv", folder / f"survey-{count}")
+            before = counters()
+            assert not llsg.survey(folder / "rows.csv", folder / f"survey-{count}").failed
+            return (counters() - before) / count
 
-        search(4)
-        tasks = functools.partial(
-            connection.run_on_scheduler, lambda dask_scheduler: dask_scheduler.n_tasks
-        )
-        earlier = tasks()
-        count, idle = 60, used(lambda: time.sleep(20))
-        busy = used(lambda: search(count))
-        each = tasks() - earlier
-    # What Dask spends on watching itself does not grow with the number of tasks.
-    client, central, *others = (
-        b - i * busy[0] / idle[0] for b, i in zip(busy[1:], idle[1:], strict=True)
+        replay = _record(connection)
+        per_target(4)
+        work = per_target(16)[3:].sum()
+        # Without their work, two workers load scheduler and client as a large cluster would.
+        replay()
+        tasks, client, central = per_target(1000)[:3]
+    show(f"{tasks:.1f} tasks and {work:.2f} worker-seconds per target")
+    show(
+        f"per task: scheduler {1e3 * central / tasks:.2f} ms, client {1e3 * client / tasks:.2f} ms"
     )
-    show(f"{each / count:.1f} tasks and {sum(others) / count:.2f} worker-seconds per target")
-    show(f"per task: scheduler {1e3 * central / each:.2f} ms, client {1e3 * client / each:.2f} ms")
-    show(f"workers kept busy by both on one core: {sum(others) / (client + central):.0f}")
-    show(f"workers kept busy by a scheduler of its own: {sum(others) / max(client, central):.0f}")
+    show(f"workers kept busy by both on one core: {work / (client + central):.0f}")
+    show(f"workers kept busy by a scheduler of its own: {work / max(client, central):.0f}")
 
 
 BENCHMARKS = [workers, frames, start_up, calibration, survey, scheduler]

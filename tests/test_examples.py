@@ -34,7 +34,8 @@ def shrunk(text):
         text = re.sub(
             rf"\b({name}(?: |=|: ))(\d+)", lambda m, n=count: f"{m[1]}{min(int(m[2]), n)}", text
         )
-    return text
+    text = re.sub(r"(separations[ =:\[]+)(?:\d+, ?)+(\d+)", r"\1\2", text)
+    return re.sub(r"\bllsg fit ", "llsg fit --trials 2 ", text)
 
 
 @pytest.fixture(scope="module")

@@ -20,9 +20,10 @@ from llsg_dask.campaigns._result import Result, result_key
 from llsg_dask.campaigns._roc import roc_job
 from llsg_dask.campaigns._rows import Stage, Stages, stored_row
 from llsg_dask.campaigns._survey_tables import Entry, Roster
-from llsg_dask.graph._reduction import Reduced
+from llsg_dask.graph._plan import Plan
+from llsg_dask.graph._reduction import Reduced, add_reduction
 from llsg_dask.graph._steps import Setup
-from llsg_dask.graph._tasks import single
+from llsg_dask.graph._tasks import Graph, single
 from llsg_dask.io import _folders, _results, _store
 from llsg_dask.io._target import PathLike, Target
 from llsg_dask.io.readers._manifest import Row, read_manifest
@@ -31,7 +32,8 @@ from llsg_dask.methods._base import Method
 log = logging.getLogger(__name__)
 
 _SAMPLES_PER_TASK = 2e6
-_SAMPLES_PER_TASK_PER_SLOT = 1e5
+_SAMPLES_PER_TASK_PER_SLOT = 3e5
+_MANY_SLOTS = 12
 _REWRITE_SECONDS = 60
 _CHECKED_FOLDERS = 20
 
@@ -88,7 +90,7 @@ def _survey_job(engine: Engine, rows: list[Row], stages: Stages, folder: Path) -
             run.roster.write(folder, final=not engine.progress.left)
 
 
-def task_samples(target: Target, targets: int, slots: int) -> float:
+def _task_samples(target: Target, targets: int, slots: int) -> float:
     """Return how many samples a task of a survey should work on.
 
     Tasks grow with the cluster, so that the scheduler sees a steady rate of them, as long as
@@ -99,6 +101,14 @@ def task_samples(target: Target, targets: int, slots: int) -> float:
     return min(wanted, targets * frames * ny * nx / (2 * slots))
 
 
+def _whole_samples(targets: int, slots: int) -> float:
+    """Return the size up to which a target is opened, reduced and written by a single task.
+
+    Dask's cost for each graph and task limits a large cluster. A small one gains nothing.
+    """
+    return _SAMPLES_PER_TASK_PER_SLOT * slots if _MANY_SLOTS <= slots <= targets / 2 else 0
+
+
 class _Opened(NamedTuple):
     """A target, and for each method its setup, its folder, and its summary if it is done."""
 
@@ -106,14 +116,20 @@ class _Opened(NamedTuple):
     reductions: dict[str, tuple[Setup, Path, dict[str, Any] | None]]
 
 
-def _open(entry: Entry, stages: Stages, folder: Path, memory: float | None) -> _Opened:
+def _open(entry: Entry, stages: Stages, folder: Path, memory: int | None, whole: float) -> _Opened:
     target = stored_row(entry.row, stages, folder / "stores" / f"{entry.folder}.zarr", memory)
     if not _store.is_store(entry.row.cube):
         target._observation = replace(target._observation, label=entry.row.cube.name)
     reductions = {}
     for number, (label, setup) in enumerate(stages.setups(target, memory).items()):
         place = folder / entry.result_folder(number, label)
-        reductions[label] = setup, place, _results.whole_summary(place, result_key(target, setup))
+        summary = _results.whole_summary(place, result_key(target, setup))
+        plan = Plan.of(setup, memory, grain=whole)
+        if summary is None and whole and len(plan.patches) == 1 and not plan.spills:
+            graph, nulls = Graph(), null_count(setup.scene.field)
+            output = add_reduction(graph, target._source(), setup, plan, nulls, None)
+            summary = _publish(target, setup, place, graph.compute(output))
+        reductions[label] = setup, place, summary
     return _Opened(target, reductions)
 
 
@@ -147,11 +163,12 @@ class _Run:
 
     def _stages(self, entry: Entry) -> Job[None]:
         engine, stages = self.engine, self.roster.stages.of_row(entry.row)
-        target, reductions = yield single(
-            "ingest", _open, entry, stages, self.folder, engine.memory
-        )
+        whole = _whole_samples(len(self.roster.entries), engine.slots)
+        name = "ingest-and-reduce" if whole else "ingest"
+        opening = entry, stages, self.folder, engine.memory, whole
+        target, reductions = yield single(name, _open, *opening)
         entry.describe(target)
-        grain = task_samples(target, len(self.roster.entries), engine.slots)
+        grain = _task_samples(target, len(self.roster.entries), engine.slots)
         reducer = Reducer(engine, target, self.folder, grain, stage=True)
         for label, (setup, place, summary) in reductions.items():
             if summary is None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
@@ -61,6 +62,15 @@ class Work:
     """Called, from any thread, as each task ends."""
 
 
+class _UniqueTask(Task):
+    """A task that its key identifies. Dask would hash its arguments, at much cost to the client."""
+
+    __slots__ = ()
+
+    def __dask_tokenize__(self) -> Any:
+        return self.key
+
+
 class Graph:
     """Collects tasks; a task depends on those whose references are among its arguments."""
 
@@ -77,8 +87,12 @@ class Graph:
         """
         # The token is not part of the name: the scheduler keeps statistics for every name.
         key = (name, self._token, len(self.tasks))
-        self.tasks[key] = Task(key, alone, function, *arguments, _data_producer=anywhere)
+        self.tasks[key] = _UniqueTask(key, alone, function, *arguments, _data_producer=anywhere)
         return TaskRef(key)
+
+    def compute(self, output: TaskRef) -> Any:
+        """Run the tasks one by one in this thread, and return one's result."""
+        return get_sync(self.tasks, output.key)
 
 
 def single(name: str, function: Callable[..., Any], *arguments: Any, keep: bool = False) -> Work:

@@ -167,3 +167,23 @@ def test_any_name_stays_text_and_the_report_works_in_a_browser(sky, tmp_path, pa
         assert page.inner_text("h1") == name
         assert page.locator("svg image[href^='data:image/png']").count() == 4
         page.go_back()
+
+
+def test_a_large_cluster_takes_each_target_in_one_task_with_the_same_tables(
+    sky, tmp_path, monkeypatch
+):
+    rows = [{"name": f"t{i}", "cube": sky / f"sim-00{i % 3}.zarr"} for i in range(4)]
+    table, methods = manifest(tmp_path, rows), ["llsg:rank=4", "pca:rank=4"]
+    names, submit = [], _backends.Threads.submit
+
+    def noted(self, work, *rest):
+        names.extend(key[0] for key in work.tasks)
+        submit(self, work, *rest)
+
+    with llsg.connect("none", workers=2):
+        llsg.survey(table, tmp_path / "small", methods=methods)
+        monkeypatch.setattr("llsg_dask.campaigns._survey._MANY_SLOTS", 2)
+        monkeypatch.setattr(_backends.Threads, "submit", noted)
+        llsg.survey(table, tmp_path / "large", methods=methods)
+    assert names == ["ingest-and-reduce"] * 4
+    assert tables(tmp_path / "large") == tables(tmp_path / "small")
