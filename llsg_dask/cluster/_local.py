@@ -56,7 +56,7 @@ def _environment_restored() -> Iterator[None]:
 
 
 def process_memory() -> int:
-    """Return the bytes that one process may use. Dask knows of cgroups, but not of ``ulimit -v``."""
+    """Return the bytes that one process may use. Dask knows cgroups, but not ``ulimit -v``."""
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     return min([MEMORY_LIMIT, *(cap for cap in caps if cap > 0)])
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from zarr.codecs import Crc32cCodec
 from llsg_dask._errors import InputError
 from llsg_dask._types import Float32
 from llsg_dask._version import __version__
-from llsg_dask.io._folders import check_version
+from llsg_dask.io._folders import check_version, write_json
 from llsg_dask.io._shards import StoredCube
 from llsg_dask.io.readers._observation import Observation
 
@@ -74,11 +73,20 @@ def write_store(observation: Observation, name: str, path: Path) -> str:
 
     content = content_hash(observation, written())
     # The attributes go last: without them the folder is not a store.
-    group.update_attributes(_attributes(observation, name, content))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray asks for it.
-        zarr.consolidate_metadata(path)
+    root = {"attributes": _attributes(observation, name, content)} | _consolidated(path)
+    write_json(path / "zarr.json", {"zarr_format": 3, "node_type": "group"} | root)
     return content
+
+
+def _consolidated(path: Path) -> dict[str, Any]:
+    """Return the arrays' metadata as xarray wants them in the group's.
+
+    Zarr's own function for this always warns, and threads cannot safely filter a warning.
+    """
+    files = sorted(path.glob("*/zarr.json"))
+    arrays = {file.parent.name: json.loads(file.read_bytes()) for file in files}
+    inline = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    return {"consolidated_metadata": inline}
 
 
 def _attributes(observation: Observation, name: str, content: str) -> dict[str, Any]:
