@@ -136,6 +136,9 @@ def _group(trials: Trials) -> dict[str, Any]:
             "curve": {"fpr": _GRID[supported], "tpr": tpr[0], "low": low, "high": high},
             "thresholds": curve.marks(),
         }
+        # Resampling cannot show false positives that so few apertures happened to lack.
+        rate = methods[label]["fpr_at_snr_5"]
+        rate["high"] = max(rate["high"], 1 - 0.025 ** (1 / apertures))
     return {
         "trials": len(trials.injected),
         "injected": int(trials.injected.sum()),

@@ -111,7 +111,10 @@ class Roster:
     def end(self, entry: Entry) -> None:
         """Count a row as done or failed."""
         entry.status = "failed" if entry.error else "done"
-        self._strongest = heapq.nsmallest(_SHOWN, self._strongest + entry.found, key=Found.order)
+        # The dashboard shows a source once, not once for each method.
+        ranked = sorted(entry.found, key=Found.order)
+        own = [item for item in ranked if item.method == ranked[0].method]
+        self._strongest = heapq.nsmallest(_SHOWN, self._strongest + own, key=Found.order)
         if entry.trials and "method" in entry.row.settings:
             entry.trials = None  # Its trials are of another method than the pool's.
         if entry.trials:

@@ -73,7 +73,8 @@ class Region:
     def baseline(self) -> Work:
         """Return the work of reducing the ring, which then stays on the workers."""
         arguments = self.target._source(), self.setup, self.separation, self.reach, self.masks
-        return single(f"{self.setup.method._name}-baseline", Baseline, *arguments, keep=True)
+        # Plural, as the dashboard takes the eight letters of "baseline" for a hash and drops them.
+        return single(f"{self.setup.method._name}-baselines", Baseline, *arguments, keep=True)
 
 
 class Series:

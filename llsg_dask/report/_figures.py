@@ -103,7 +103,7 @@ def limits_figure(figure: Any, target: dict[str, Any], limits: Table, thresholds
         figure.colorbar(mesh, label="Share recovered")
     quantity = "Contrast" if target["star_flux"] else "Flux in one FWHM (cube's units)"
     curve.set(yscale="log", ylim=(bottom, top), ylabel=quantity, title="Limits, with 68% intervals")
-    curve.legend()
+    curve.legend(loc="lower left")
     curve.grid(alpha=0.3, which="both")
     chart.set_title("Completeness")
     for axes in (curve, chart):

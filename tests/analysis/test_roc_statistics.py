@@ -52,3 +52,10 @@ def test_undefined_and_infinite_scores_rank_last_and_first():
 def test_pooled_targets_have_their_own_apertures():
     one = trials(3000, (2.0,))
     assert roc_statistics(Trials.pool([one] * 3))["overall"]["independent_apertures"] == 36
+
+
+def test_a_sample_without_false_positives_does_not_rule_them_out():
+    peaks = np.array([9, 0] * 30, "f4")
+    given = Trials(np.full(60, 10.0), peaks > 0, np.arange(60), {"a": peaks})
+    rate = roc_statistics(given)["overall"]["methods"]["a"]["fpr_at_snr_5"]
+    assert rate["value"] == 0 and (1 - rate["high"]) ** 30 == pytest.approx(0.025)
