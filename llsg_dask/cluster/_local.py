@@ -4,7 +4,6 @@ import asyncio
 import os
 import resource
 import signal
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,9 +27,8 @@ class _ObedientNanny(Nanny):
     async def instantiate(self) -> Status:
         # Ctrl-C signals the whole process group. A worker inherits this thread's signal mask, so
         # it is deaf from its first instruction. Starting the tracker later would reset the mask.
-        if sys.platform != "win32":
-            resource_tracker.ensure_running()
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        resource_tracker.ensure_running()
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         return await super().instantiate()
 
     async def kill(self, timeout: float = 5, reason: str = "nanny-kill") -> None:
