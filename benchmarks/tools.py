@@ -103,7 +103,12 @@ def separate_cluster(folder: Path, workers: int) -> Iterator[tuple[str, list[psu
     shared = ["--scheduler-file", str(card), "--no-dashboard", *local]
     commands = [[*dask, "scheduler", "--port", "0", *shared]]
     commands += [[*dask, "worker", "--nthreads", "1", "--no-nanny", *shared]] * workers
-    processes = [psutil.Popen(line, stderr=subprocess.DEVNULL, cwd=folder) for line in commands]
+    # As on the workers that we start, Dask's profiler is off: its log grows for hours.
+    environment = os.environ | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
+    processes = [
+        psutil.Popen(line, stderr=subprocess.DEVNULL, cwd=folder, env=environment)
+        for line in commands
+    ]
     try:
         from distributed import Client
 

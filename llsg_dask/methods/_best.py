@@ -1,7 +1,7 @@
 """A merger of LLSG with two matched filters that whiten in time as well as in space.
 
 PACO takes the frames as independent, but speckles live for many frames; LLSG removes what the
-frames share, but ignores the PSF's shape. They err in different places, so their sum beats each.
+frames share, but ignores the PSF's shape. They err in different places, so they are summed.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ _WEIGHTS = (0.4, 0.4, 0.2)
 
 
 class Best(PACO):
-    """The most sensitive method here, with no rank to guess. It has the settings of `PACO`.
+    """A merger of PACO and LLSG, with no rank to guess. It has the settings of `PACO`.
 
     The S/N is a weighted mean of three: PACO's statistic after gentle whitening in time; the same
     after strong whitening, in units of its scatter on the ring; and LLSG's, as a Gaussian
