@@ -54,7 +54,7 @@ def simulated_methods(folder: Path) -> None:
     with llsg.connect(dashboard=LOOPBACK):
         for seed, noise in enumerate(("calm", "windy"), 40_000):
             sky = llsg.simulate_survey(folder / noise, targets=5, planets=0, noise=noise, seed=seed)
-            stages = {"methods": ("paco", "best", "llsg"), "roc": {"realizations": 200}}
+            stages = {"methods": ("paco", "best", "llsg", "pca"), "roc": {"realizations": 200}}
             pooled = llsg.survey(sky, folder / f"{noise}-survey", **stages).summary["roc"]
             for label, found in pooled["overall"]["methods"].items():
                 rates = (part["tpr_at_1pct_fpr"] for part in (found, found["difference"]) if part)
