@@ -125,7 +125,7 @@ def _group(trials: Trials) -> dict[str, Any]:
         values.append([curve.measure(weights) for curve in curves.values()])
     by_method = np.array(values).swapaxes(0, 1)
     supported = _GRID * apertures >= 1
-    methods = {}
+    methods: dict[str, dict[str, Any]] = {}
     for number, (label, curve) in enumerate(curves.items()):
         tpr = by_method[number][:, len(METRICS) :][:, supported]
         low, high = np.percentile(tpr[1:], [2.5, 97.5], axis=0)
