@@ -8,10 +8,11 @@ import asyncio
 import logging
 import threading
 import time
-from collections import defaultdict
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
+
+from distributed import SchedulerPlugin
 
 from llsg_dask._errors import ClusterError
 from llsg_dask.cluster import _batch
@@ -40,6 +41,31 @@ class _Job:
     handover: Future[None] | None = None
 
 
+class _Roll(SchedulerPlugin):
+    """Which workers each job has. It is used only on the scheduler's event loop."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+        self._arrived: set[str] = set()
+        scheduler.add_plugin(self)
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        """Note the worker's job at once, since it may be gone again by the next call."""
+        self._arrived.add(self._job_of(worker))
+
+    async def call(self) -> dict[str, list[str]]:
+        """Return the present workers of each job that has had any since the last call."""
+        workers: dict[str, list[str]] = {name: [] for name in self._arrived}
+        self._arrived.clear()
+        for address in self._scheduler.workers:
+            workers.setdefault(self._job_of(address), []).append(address)
+        return workers
+
+    def _job_of(self, address: str) -> str:
+        # Dask appends "-0", "-1", ... to the name when a job has several workers.
+        return "-".join(str(self._scheduler.workers[address].name).split("-")[:2])
+
+
 class Fleet:
     """The jobs of one run, tended by a thread from `start` to `stop`.
 
@@ -56,6 +82,7 @@ class Fleet:
         self.memory_per_slot = settings.memory // (settings.workers_per_job * threads)
         self.fault: str | None = None
         self._client = client
+        self._roll = _Roll(client.cluster.scheduler)
         self._template = template
         self._settings = settings
         self._system = SYSTEMS[settings.system]
@@ -101,20 +128,13 @@ class Fleet:
             self._cancel_all()
 
     def _step(self) -> None:
-        workers = self._client.sync(self._workers_by_job)
+        workers = self._client.sync(self._roll.call)
         for job in list(self._jobs):
-            self._tend(job, workers[job.name])
-        self._poll([job for job in self._jobs if not workers[job.name] and not job.handover])
+            self._tend(job, workers.get(job.name))
+        self._poll([job for job in self._jobs if job.name not in workers and not job.handover])
         self._submit_missing()
-        if not any(workers.values()) and self._is_hopeless():
+        if not workers and self._is_hopeless():
             raise ClusterError(self._last_failure)
-
-    async def _workers_by_job(self) -> defaultdict[str, list[str]]:
-        workers = defaultdict(list)
-        for address, worker in self._client.cluster.scheduler.workers.items():
-            # Dask appends "-0", "-1", ... to the name when a job has several workers.
-            workers["-".join(str(worker.name).split("-")[:2])].append(address)
-        return workers
 
     def _is_hopeless(self) -> bool:
         if self._deaths >= _PATIENCE:
@@ -123,12 +143,12 @@ class Fleet:
             return False
         return self._deaths + self._rejections >= (_PATIENCE if self._had_workers else 1)
 
-    def _tend(self, job: _Job, workers: list[str]) -> None:
+    def _tend(self, job: _Job, workers: list[str] | None) -> None:
         now = time.monotonic()
         if job.handover:
             if job.handover.done() or now > job.retires + job.grace:
                 self._remove(job)
-        elif workers:
+        elif workers is not None:
             job.seen = now
             if job.connected is None:
                 self._welcome(job, now)

@@ -6,6 +6,7 @@ import signal
 import stat
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from distributed import Client, Security
 from slurm import DEPLOY
 
 from llsg_dask._errors import ClusterError
+from llsg_dask.cluster import _batch
 from llsg_dask.cluster._cluster_file import job_class
 from llsg_dask.cluster._connect import connect
 from llsg_dask.cluster._watch import capacity, check_health, check_workers
@@ -179,6 +181,15 @@ def test_workers_that_cannot_see_the_data_are_an_error(slurm, cluster_file, tmp_
 def test_replacements_that_keep_dying_end_the_run(
     slurm, cluster_file, tmp_path, eventually, monkeypatch
 ):
+    submit, first_is_gone = _batch.submit, threading.Event()
+
+    def slow_submit(job):
+        """Keep the fleet busy for the whole life of the first worker, which must still count."""
+        job_id = submit(job)
+        first_is_gone.wait(60)
+        return job_id
+
+    monkeypatch.setattr(_batch, "submit", slow_submit)
     monkeypatch.setattr("llsg_dask.cluster._fleet._PATIENCE", 2)
     broken = tmp_path / "broken"
     path = cluster_file(job_script_prologue=[f"if cat '{broken}'; then exit 1; fi"])
@@ -186,6 +197,8 @@ def test_replacements_that_keep_dying_end_the_run(
         check_workers(client, reads=[], writes=None)
         broken.write_text("the disk is gone\n")
         slurm.cancel(*slurm.jobs())
+        eventually(lambda: not client.nthreads())
+        first_is_gone.set()
         with pytest.raises(ClusterError, match="the disk is gone"):
             eventually(lambda: check_health(client))
 
