@@ -26,6 +26,14 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(scope="session", autouse=True)
+def any_dashboard_port():
+    """Parallel tests would race for the default port, and Dask leaks a socket when it loses."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("llsg_dask.cluster._scheduler._DASHBOARD", "127.0.0.1:0")
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real observations, which holds betapic/ and layouts/."""

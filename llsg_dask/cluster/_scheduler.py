@@ -16,6 +16,8 @@ from llsg_dask.cluster._dashboard import prepare_dashboard
 
 log = logging.getLogger(__name__)
 
+_DASHBOARD = "127.0.0.1:8787"
+
 # Dask's periodic self-inspection competes with the workers for their cores.
 TUNING: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
@@ -41,7 +43,7 @@ def start_scheduler(*, dashboard: str | None, **options: Any) -> Iterator[Client
     """Yield the default client of a `LocalCluster` that has no workers yet."""
     # Faults reach the user as exceptions, so Dask's own account is for debugging only.
     level = logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
-    dashboard = _free_address(dashboard or "127.0.0.1:8787")
+    dashboard = _free_address(dashboard or _DASHBOARD)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(TUNING))
         for name in ("distributed", "distributed.client", "bokeh", "tornado"):
