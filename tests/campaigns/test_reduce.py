@@ -27,7 +27,7 @@ def test_threads_and_any_number_of_workers_give_the_same_bits(empty):
         expected = outcomes()
     assert expected[0] == expected[1] and outcomes() == expected
     for workers in 1, 2:
-        with llsg.connect(workers=workers, dashboard="127.0.0.1:0"):
+        with llsg.connect(workers=workers):
             assert outcomes() == expected
 
 

@@ -22,7 +22,7 @@ def root(client):
 
 @pytest.fixture(scope="module")
 def client():
-    with connect(workers=1, dashboard="127.0.0.1:0") as client:
+    with connect(workers=1) as client:
         yield client
 
 
