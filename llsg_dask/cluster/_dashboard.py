@@ -23,7 +23,7 @@ _PAGE = "llsg"
 
 @dataclass
 class _Feed:
-    has_page: bool | None = None
+    has_page: bool | None = None  # None until the scheduler has answered
     sending: bool = False
     unsent: str | None = None
 
@@ -51,7 +51,6 @@ async def _send(client: Any, feed: _Feed, text: str) -> None:
     feed.sending = True
     try:
         if feed.has_page is None:
-            feed.has_page = False
             await client.run_on_scheduler(_add_page)
             feed.has_page = True
         while feed.unsent:
@@ -59,6 +58,8 @@ async def _send(client: Any, feed: _Feed, text: str) -> None:
             await client.scheduler.set_metadata(keys=[_PAGE], value=text)
     except Exception:
         log.debug("The scheduler does not take snapshots", exc_info=True)
+        if feed.has_page is None:
+            feed.has_page = False
     finally:
         feed.sending = False
 

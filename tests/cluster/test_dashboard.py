@@ -1,7 +1,9 @@
 """The campaign's page, in a real browser."""
 
+import asyncio
 import json
 import math
+import threading
 from urllib.request import urlopen
 
 import pytest
@@ -56,8 +58,20 @@ def test_names_stay_text_and_missing_numbers_are_left_out(client, page):
 def test_the_page_is_added_to_a_scheduler_of_the_users_own(eventually):
     options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, Client(cluster.scheduler_address) as client:
+        asked, released = threading.Event(), threading.Event()
+        run_function = cluster.scheduler.handlers["run_function"]
+
+        async def held(comm, **message):
+            asked.set()
+            await asyncio.to_thread(released.wait, 60)
+            return await run_function(comm, **message)
+
+        # Snapshots that come while the page is being added must not be lost.
+        cluster.scheduler.handlers["run_function"] = held
         for done in range(50):
             publish(client, COUNTS | {"done": done})
+            assert asked.wait(60)
+        released.set()
         eventually(lambda: '"done": 49' in client.get_metadata("llsg", ""))
         with urlopen(f"{root(client)}llsg.json") as response:
             assert json.load(response)["campaign"]["done"] == 49
