@@ -99,6 +99,16 @@ def window_sum_valid(builder: Any, *arguments: Any) -> Any:
 
 
 @_operation(types.void)
+def prefetch(builder: Any, values: Any, index: Any) -> None:
+    """Start to load ``values[index]`` into the cache, without waiting for it."""
+    address = builder.bitcast(builder.gep(values, [index]), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], signature)
+    for_reading, nearest_cache, as_data = _INT(0), _INT(3), _INT(1)
+    builder.call(hint, [address, for_reading, nearest_cache, as_data])
+
+
+@_operation(types.void)
 def count_below(builder: Any, keys: Any, rows: Any, limits: Any, counts: Any) -> None:
     """Count, in each of 32 int32 lanes, the keys that are below that lane's limit."""
     vector = ir.VectorType(_INT, LANES)
