@@ -21,11 +21,15 @@ _WORKERS = 200
 
 def workers(folder: Path) -> None:
     """612 x 161 x 161 from its store, on one and on two worker processes"""
-    store, times = paper_sized().save(folder / "target.zarr"), []
-    for count in 1, 2:
+    store = paper_sized().save(folder / "target.zarr")
+
+    def on(count: int) -> float:
         with llsg.connect(workers=count, dashboard=LOOPBACK):
-            times.append(seconds(lambda: llsg.reduce(store), 7))
-    show("one {:.2f} s, two {:.2f} s, {:.2f}x".format(*times, times[0] / times[1]))
+            return seconds(lambda: llsg.reduce(store), 7)
+
+    # One round alone says as much about the machine's drift as about the workers.
+    ratios = [on(1) / on(2) for _ in range(9)]
+    show(f"median of nine rounds {np.median(ratios):.2f}x, {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def frames(_: Path) -> None:
@@ -55,6 +59,11 @@ def calibration(folder: Path) -> None:
         reduce = functools.partial(run, "reduce", store, *options)
         plain, full = seconds(lambda r=reduce: r("--no-calibrate"), 3), seconds(reduce, 3)
         show(f"{target.shape}, {method}: {plain:.2f} s and {full:.2f} s, {full / plain:.2f}x")
+        call = functools.partial(llsg.reduce, target, method)
+        with tools.one_core():
+            plain = seconds(lambda c=call: c().snr, 5)
+            full = seconds(lambda c=call: c(calibrate=True), 5)
+        show(f"  in Python, without start-up or files: {full / plain:.2f}x")
 
 
 def survey(folder: Path) -> None:
